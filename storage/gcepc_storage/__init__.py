@@ -1,0 +1,1 @@
+"""Matrices at rest: the Zarr format, readers and writers. Internal to gcepc-dask."""

@@ -1,0 +1,138 @@
+"""Blocks: the pieces of a matrix that are in memory, as NumPy arrays or SciPy CSR arrays."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+
+from .errors import InputError, InputTypeError
+
+Block: TypeAlias = Any
+"""A 2-D `numpy.ndarray`, or a `csr_array` without duplicates. Its indices may be unsorted."""
+
+MAX_DIMENSION = 2**36
+"""The most rows or columns of a matrix: 69 billion, above the largest public web graphs."""
+
+_INT32_MAX = 2**31 - 1
+
+
+def check_dtype(dtype: Any, name: str) -> np.dtype:
+    """The native form of a dtype that can be multiplied."""
+    dtype = np.dtype(dtype)
+    if dtype.kind not in "biufc" or dtype.itemsize > (16 if dtype.kind == "c" else 8):
+        raise InputTypeError(
+            f"{name} has dtype {dtype}. Convert it to a boolean, integer, real or complex "
+            "type of at most double precision."
+        )
+    return dtype.newbyteorder("=")
+
+
+def check_shape(shape: Sequence[int], name: str) -> tuple[int, int]:
+    """The shape as a matrix, in which a vector is one column."""
+    if len(shape) not in (1, 2):
+        raise InputError(f"{name} has {len(shape)} dimensions. Reshape it to a matrix or a vector.")
+    if min(shape) < 0 or max(shape) > MAX_DIMENSION:
+        raise InputError(
+            f"{name} claims the shape {tuple(shape)}, but a side must be between 0 and "
+            f"{MAX_DIMENSION:,}. Check its header, or renumber its indices from 0."
+        )
+    return int(shape[0]), int(shape[1]) if len(shape) == 2 else 1
+
+
+def index_dtype(*extents: int) -> np.dtype:
+    return np.dtype(np.int32 if max(extents) <= _INT32_MAX else np.int64)
+
+
+def csr(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, width: int) -> Block:
+    """A CSR block on these arrays, with the narrowest index type that holds it."""
+    shape = (len(indptr) - 1, width)
+    index = index_dtype(len(data), *shape)
+    arrays = data, indices.astype(index, copy=False), indptr.astype(index, copy=False)
+    return sp.csr_array(arrays, shape=shape)
+
+
+def zeros(shape: tuple[int, int], dtype: Any, sparse: bool) -> Block:
+    return sp.csr_array(shape, dtype=dtype) if sparse else np.zeros(shape, dtype)
+
+
+def summing_dtype(dtype: np.dtype) -> np.dtype:
+    """A type in which duplicates of `dtype` can be added without wrapping."""
+    return np.dtype(np.int64) if dtype.kind in "iu" and dtype.itemsize < 8 else dtype
+
+
+def entry_bytes(dtype: np.dtype, sparse: bool) -> int:
+    """Bytes per entry once it is in the double precision that products are computed in."""
+    return (16 if dtype.kind == "c" else 8) + (4 if sparse else 0)
+
+
+def block_bytes(block: Block) -> int:
+    if sp.issparse(block):
+        return int(block.data.nbytes + block.indices.nbytes + block.indptr.nbytes)
+    return int(block.nbytes)
+
+
+def values(block: Block) -> np.ndarray:
+    """The stored entries of a block; a view."""
+    entries: np.ndarray = block.data if sp.issparse(block) else block
+    return entries
+
+
+def cast(block: Block, dtype: Any) -> Block:
+    """The block in `dtype`, sharing what it can. SciPy's `astype` would sort and copy indices."""
+    if block.dtype == dtype:
+        return block
+    with np.errstate(over="ignore"):
+        entries = values(block).astype(dtype)
+    if sp.issparse(block):
+        return csr(entries, block.indices, block.indptr, block.shape[1])
+    return entries
+
+
+def transpose(block: Block) -> Block:
+    return block.T.tocsr() if sp.issparse(block) else block.T
+
+
+def stack_rows(blocks: Sequence[Block]) -> Block:
+    if len(blocks) == 1:
+        return blocks[0]
+    return sp.vstack(blocks, format="csr") if sp.issparse(blocks[0]) else np.concatenate(blocks)
+
+
+def overlap(first: range, second: range) -> range:
+    start = max(first.start, second.start)
+    return range(start, max(start, min(first.stop, second.stop)))
+
+
+def shift(span: range, offset: int) -> range:
+    return range(span.start + offset, span.stop + offset)
+
+
+def as_slice(span: range) -> slice:
+    return slice(span.start, span.stop)
+
+
+def steps(span: range, size: int) -> Iterator[range]:
+    """`span` in consecutive pieces of at most `size`."""
+    for start in range(span.start, span.stop, size):
+        yield range(start, min(start + size, span.stop))
+
+
+def split(span: range, parts: int) -> list[range]:
+    """`span` in exactly `parts` pieces whose lengths differ by at most one."""
+    edges = [span.start + len(span) * i // parts for i in range(parts + 1)]
+    return list(itertools.starmap(range, itertools.pairwise(edges)))
+
+
+def cut_by_weight(weights: np.ndarray, limit: float) -> Iterator[range]:
+    """Consecutive ranges of positions that each weigh at most `limit`, or hold one position."""
+    ends = np.cumsum(weights)
+    start = 0
+    while start < len(ends):
+        before = ends[start - 1] if start else 0
+        stop = max(start + 1, int(np.searchsorted(ends, before + limit, side="right")))
+        yield range(start, stop)
+        start = stop

@@ -1,0 +1,41 @@
+"""The errors that the project raises. Each also derives from the fitting builtin."""
+
+
+class GcepcError(Exception):
+    """Base of every error that gcepc raises."""
+
+
+class InputError(GcepcError, ValueError):
+    """An argument, or the content of a file, is wrong or ambiguous."""
+
+
+class InputTypeError(GcepcError, TypeError):
+    """An argument is of a type, or an operand of a dtype, that cannot be used."""
+
+
+class StoreError(GcepcError, OSError):
+    """A store is unfinished, damaged, in use, or cannot be read or written."""
+
+
+class NotFoundError(StoreError, FileNotFoundError):
+    """A path does not exist, or the workers cannot see it."""
+
+
+class OutputExistsError(StoreError, FileExistsError):
+    """The output exists and may not be replaced."""
+
+
+class MissingDependencyError(GcepcError, ImportError):
+    """An optional dependency is needed and not installed."""
+
+
+class AccuracyError(GcepcError, ArithmeticError):
+    """The product cannot be computed as accurately as promised."""
+
+
+class BudgetError(GcepcError, MemoryError):
+    """The job cannot fit the memory that it is allowed."""
+
+
+class ClusterError(GcepcError, RuntimeError):
+    """The cluster cannot run the job, or a task fails on every worker."""

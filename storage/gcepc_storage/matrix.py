@@ -1,0 +1,296 @@
+"""The lazy matrix that every reader returns, and its kind that can be read by windows."""
+
+from __future__ import annotations
+
+import abc
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from . import blocks
+from .blocks import Block
+from .errors import BudgetError
+from .location import Location
+from .profile import Profile
+
+if TYPE_CHECKING:
+    from .tile import Shelf
+
+SLAB_BYTES = 16 * 2**20
+"""How much is read at a time, where no budget says otherwise."""
+
+ROW_BYTES = 16
+"""What a row of a block costs even when it is empty: its offset and its count."""
+
+_ROWS_PER_SCAN = 2**18
+
+
+class Matrix(abc.ABC):
+    """A matrix that has not been loaded. `gcepc.open_matrix` returns one.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        Rows and columns. A vector is one column.
+    dtype : numpy.dtype
+    sparse : bool
+        Whether absent entries are zeros that are not stored.
+    """
+
+    shape: tuple[int, int]
+    dtype: np.dtype
+    sparse: bool
+    format: str = "matrix"
+    """The kind of source, in words for people."""
+    location: Location | None = None
+    """The file or store; None for an object in memory."""
+    vector: bool = False
+    """Whether the source is a one-dimensional array."""
+    known_profile: Profile | None = None
+    """The profile, where it is stored or was already measured."""
+    owner: object = None
+    """Keeps temporary files alive while this object is. It does not travel to workers."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in self.__dict__.items() if k not in ("owner", "known_profile")}
+
+    @abc.abstractmethod
+    def fingerprint(self) -> str | None:
+        """A digest that changes when the content does; None when only reading it can tell."""
+
+    @abc.abstractmethod
+    def measure(self) -> Profile:
+        """Stream through the entries, in bounded memory and writing nothing."""
+
+    @abc.abstractmethod
+    def load(self) -> Block:
+        """The whole matrix, as a block that the caller may change."""
+
+    @abc.abstractmethod
+    def write_tiles(self, shelf: Shelf, client: Any = None) -> Windowed:
+        """Copy the matrix to tiles on `shelf`, in bounded memory, and return it as a `Tiled`.
+
+        The result has a `known_profile`. `client` computes sources that are Dask graphs.
+        """
+
+    def profile(self) -> Profile:
+        if self.known_profile is None:
+            self.known_profile = self.measure()
+        return self.known_profile
+
+    def details(self) -> dict[str, Any]:
+        """How the source was understood, as JSON values, for `gcepc info` and reprs."""
+        return {}
+
+    def describe(self) -> dict[str, Any]:
+        counted = {"entries": self.known_profile.entries} if self.known_profile else {}
+        return {
+            "location": self.location and str(self.location),
+            "format": self.format,
+            "shape": list(self.shape),
+            "dtype": str(self.dtype),
+            "sparse": self.sparse,
+            **counted,
+            **self.details(),
+        }
+
+    def __repr__(self) -> str:
+        kind = "sparse" if self.sparse else "dense"
+        where = f" at {self.location}" if self.location else ""
+        return f"<Matrix {self.shape[0]}×{self.shape[1]} {self.dtype} {kind}, {self.format}{where}>"
+
+    @contextlib.contextmanager
+    def _loading(self) -> Iterator[None]:
+        try:
+            yield
+        except MemoryError as error:
+            raise BudgetError(
+                f"{self!r} does not fit in memory ({error}). Use to_dask() or convert()."
+            ) from None
+
+    def to_scipy(self) -> sp.csr_array:
+        """Load the matrix as a SciPy CSR array with sorted indices."""
+        with self._loading():
+            block = self.load()
+            # SciPy's sparse arrays have no half precision.
+            block = sp.csr_array(block.astype("f4") if block.dtype == np.float16 else block)
+            block.sort_indices()
+            return block
+
+    def to_numpy(self) -> np.ndarray:
+        """Load the matrix as a dense NumPy array."""
+        with self._loading():
+            block = self.load()
+            dense: np.ndarray = block.toarray() if self.sparse else block
+            return dense
+
+    def to_sparse(self) -> Any:
+        """Load the matrix as a `sparse.COO` array."""
+        import sparse
+
+        return sparse.COO.from_scipy_sparse(self.to_scipy())
+
+    def to_dask(self) -> Any:
+        """A lazy Dask array, with `sparse.COO` chunks if the matrix is sparse."""
+        from .lazy import dask_array
+
+        return dask_array(self)
+
+
+class Windowed(Matrix):
+    """A matrix of which any rectangle can be read, in memory that depends on the rectangle."""
+
+    shared: bool = True
+    """Whether workers can read it where it is. If not, it is copied to tiles first."""
+    column_major: bool = False
+    """Whether finding a row's entries takes a scan of the columns."""
+    read_overhead: int = 0
+    """Bytes that a read may need beyond a slab: a foreign chunk that is decoded whole, say."""
+
+    @abc.abstractmethod
+    def read(self, rows: range, cols: range) -> Block:
+        """A window, with indices from its own corner. The caller must not change it."""
+
+    def row_counts(self, rows: range, cols: range) -> np.ndarray:
+        """For each row, a count that its entries in the window do not exceed."""
+        return np.full(len(rows), len(cols), np.int64)
+
+    def occupied_rows(self, rows: range) -> range:
+        """A part of `rows` that holds all their entries, so that scans can skip the rest."""
+        return rows
+
+    def window_bytes(self, rows: range, cols: range) -> int:
+        """A size that the window does not exceed once it is read, found without reading it."""
+        scans = blocks.steps(rows, _ROWS_PER_SCAN)
+        entries = sum(int(self.row_counts(scan, cols).sum()) for scan in scans)
+        return entries * blocks.entry_bytes(self.dtype, self.sparse) + ROW_BYTES * len(rows)
+
+    def row_bytes(self, rows: range, cols: range) -> np.ndarray:
+        """For each row of a window, a size that it does not exceed once it is read."""
+        return self.row_counts(rows, cols) * blocks.entry_bytes(self.dtype, self.sparse) + ROW_BYTES
+
+    @property
+    def grain(self) -> tuple[int, int]:
+        """The height and width of the pieces that are read whole, even if less is wanted."""
+        return 1, self.shape[1]
+
+    def crop(self, rows: range, cols: range) -> Windowed:
+        """The same matrix, possibly lighter to send, for a reader of this window only."""
+        return self
+
+    def slabs(self, rows: range, cols: range, limit: int = SLAB_BYTES) -> Iterator[range]:
+        """`rows` in ranges whose windows take at most `limit` bytes, or hold one row."""
+        return aligned_slabs(rows, lambda scan: self.row_bytes(scan, cols), limit)
+
+    def pieces(
+        self, rows: range, cols: range, limit: int = SLAB_BYTES
+    ) -> Iterator[tuple[int, int, Block]]:
+        """A window as (first row, first column, block), in the order that is cheapest to read.
+
+        Long runs of empty rows may be left out.
+        """
+        # Even one row may be too large, so wide windows are cut into panels too.
+        width = max(1, limit // blocks.entry_bytes(self.dtype, self.sparse))
+        for scan in blocks.steps(rows, _ROWS_PER_SCAN):
+            for slab in self.slabs(self.occupied_rows(scan), cols, limit):
+                heavy = len(slab) == 1 and self.window_bytes(slab, cols) > limit
+                for panel in blocks.steps(cols, width) if heavy else [cols]:
+                    yield slab.start, panel.start, self.read(slab, panel)
+
+    @property
+    def whole(self) -> tuple[range, range]:
+        return range(self.shape[0]), range(self.shape[1])
+
+    def transposed(self) -> Windowed:
+        return Transposed(self)
+
+    def measure_window(self, rows: range, cols: range, limit: int = SLAB_BYTES) -> Profile:
+        profile = Profile.empty(self.shape)
+        for row, col, block in self.pieces(rows, cols, limit):
+            profile.add_block(block, row, col)
+        return profile
+
+    def measure(self) -> Profile:
+        return self.measure_window(*self.whole)
+
+    def load(self) -> Block:
+        block = self.read(*self.whole)
+        return block if self.shared else block.copy()
+
+    def write_tiles(self, shelf: Shelf, client: Any = None) -> Windowed:
+        from .retile import copy_to_tiles
+
+        return copy_to_tiles(self, shelf)
+
+
+class Transposed(Windowed):
+    """The transpose of a windowed matrix, as a view."""
+
+    def __init__(self, base: Windowed) -> None:
+        self.base = base
+        self.shape = base.shape[1], base.shape[0]
+        self.dtype, self.sparse, self.format = base.dtype, base.sparse, base.format
+        self.location, self.shared = base.location, base.shared
+        self.read_overhead = base.read_overhead
+        self.column_major = base.sparse
+        self.known_profile = base.known_profile and base.known_profile.transposed()
+
+    def fingerprint(self) -> str | None:
+        digest = self.base.fingerprint()
+        return digest and f"{digest}.T"
+
+    def details(self) -> dict[str, Any]:
+        return self.base.details()
+
+    def transposed(self) -> Windowed:
+        return self.base
+
+    @property
+    def grain(self) -> tuple[int, int]:
+        return self.base.grain[1], self.base.grain[0]
+
+    def crop(self, rows: range, cols: range) -> Windowed:
+        return Transposed(self.base.crop(cols, rows))
+
+    def read(self, rows: range, cols: range) -> Block:
+        return blocks.transpose(self.base.read(cols, rows))
+
+    def row_counts(self, rows: range, cols: range) -> np.ndarray:
+        if not self.sparse:
+            return super().row_counts(rows, cols)
+        counts = np.zeros(len(rows), np.int64)
+        for _, first, block in self.base.pieces(cols, rows, SLAB_BYTES // 4):
+            found = np.bincount(block.indices)
+            counts[first - rows.start :][: len(found)] += found
+        return counts
+
+    def window_bytes(self, rows: range, cols: range) -> int:
+        return self.base.window_bytes(cols, rows) + ROW_BYTES * len(rows)
+
+    def pieces(
+        self, rows: range, cols: range, limit: int = SLAB_BYTES
+    ) -> Iterator[tuple[int, int, Block]]:
+        # A transposed sparse block has an offset for each of its rows, however few its entries.
+        for band in blocks.steps(rows, max(1, limit // 4)):
+            for col, row, block in self.base.pieces(cols, band, limit):
+                yield row, col, blocks.transpose(block)
+
+    def measure_window(self, rows: range, cols: range, limit: int = SLAB_BYTES) -> Profile:
+        return self.base.measure_window(cols, rows, limit).transposed()
+
+
+def aligned_slabs(
+    rows: range, row_bytes: Callable[[range], np.ndarray], limit: int
+) -> Iterator[range]:
+    """Cut `rows` by `row_bytes(some rows)`, which is asked about a bounded number at a time."""
+    for scan in blocks.steps(rows, _ROWS_PER_SCAN):
+        weights = row_bytes(scan)
+        total = int(weights.sum())
+        # Even slabs spare the small last one, which would cost as much cache traffic as any.
+        even = min(limit, 1.05 * total / max(1, math.ceil(total / limit)))
+        for slab in blocks.cut_by_weight(weights, even):
+            yield blocks.shift(slab, scan.start)
