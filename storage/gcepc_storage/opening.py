@@ -24,6 +24,11 @@ def open_matrix(source: Any, *, storage_options: Mapping[str, Any] | None = None
     if isinstance(source, np.ndarray):
         return DenseInMemory(source)
     location = Location(source, storage_options)
+    if location.is_file():
+        from .formats.matrix_market import MatrixMarket
+        from .formats.text import TextFile
+
+        return MatrixMarket(TextFile(location))
     manifest = read_manifest(location)
     if manifest is None:
         raise NotFoundError(f"{location} is not a matrix store.")
