@@ -1,35 +1,228 @@
-"""From whatever a user passes to a `Matrix`."""
+"""From whatever a user passes to a `Matrix`. A reader is imported only for its own format."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import operator
+import os
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from .errors import NotFoundError
+from . import blocks
+from .errors import InputError, InputTypeError
+from .formats.detect import Found, detect, parquet_parts
+from .formats.objects import in_memory, is_instance, is_sparse
+from .formats.text import TextFile
 from .location import Location
 from .manifest import open_store, read_manifest
 from .matrix import Matrix
-from .memory import DenseInMemory, SparseInMemory
+
+_TABLE_OPTIONS = "columns", "index_base", "shape"
+_MTX_NAME = re.compile(r"\.(mtx|mm)(\.(gz|bz2|xz))?$", re.IGNORECASE)
 
 
-def open_matrix(source: Any, *, storage_options: Mapping[str, Any] | None = None) -> Matrix:
-    """Open an array in memory or a store."""
+def open_matrix(
+    source: Any,
+    *,
+    format: str | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+    columns: Sequence[int | str] | None = None,
+    index_base: int | None = None,
+    shape: tuple[int, int] | None = None,
+    header: bool | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+) -> Matrix:
+    """Open a matrix without loading it.
+
+    Pass the result as an operand to read a file with these options. Triplets are read through
+    once, to find their shape and dtype; of other files only the header is read.
+
+    Parameters
+    ----------
+    source : path, URL or array
+        A gcepc store; Matrix Market; AnnData in Zarr or HDF5, with an optional inner path such
+        as ``data.h5ad/layers/counts``; a Zarr array; .npy; a sparse .npz; triplets in text or
+        Parquet; or a SciPy, NumPy, `sparse`, Zarr or Dask array. A `Matrix` is returned as it is.
+    format : {"mtx", "triplets"}, optional
+        How to read a text file. By default, as Matrix Market if it has the banner or is named
+        .mtx, and as triplets otherwise. Other formats are told by their content.
+    storage_options : dict, optional
+        For fsspec, if `source` is a URL.
+    columns : sequence of int or str, optional
+        Triplets: the columns of the row index, the column index and the value, by name or by
+        position from 0. With two, every value is 1. By default they are told from the header,
+        or taken in order if there are no more than three.
+    index_base : {0, 1}, optional
+        Triplets: the index of the first row and column. Default 0.
+    shape : (int, int), optional
+        Triplets: by default, the smallest shape that holds the entries.
+    header : bool, optional
+        Text triplets: whether a line of names precedes the entries. By default, it does if a
+        line without numbers is there.
+    delimiter : str, optional
+        Text triplets: the character between fields, where " " is any run of spaces and tabs.
+        By default, whichever of ``; , |``, tab and space fits the first lines.
+    decimal : {".", ","}, optional
+        Text: the decimal mark. Needed only where it might be a thousands separator.
+
+    Returns
+    -------
+    Matrix
+        With ``shape``, ``dtype``, ``to_scipy()``, ``to_numpy()``, ``to_sparse()`` and
+        ``to_dask()``. A vector is one column.
+
+    Raises
+    ------
+    GcepcError
+        If the source is missing, damaged or ambiguous, or an option does not apply to it.
+
+    Examples
+    --------
+    >>> open_matrix(np.eye(3)).shape
+    (3, 3)
+    """
+    options = _checked(
+        format=format,
+        columns=columns,
+        index_base=index_base,
+        shape=shape,
+        header=header,
+        delimiter=delimiter,
+        decimal=decimal,
+    )
+    if isinstance(source, str | os.PathLike):
+        return _open_path(Location(source, storage_options), options)
+    matrix = _open_object(source)
+    _allow(options, "a matrix that is already open" if matrix is source else f"a {matrix.format}")
+    return matrix
+
+
+def _checked(**given: Any) -> dict[str, Any]:
+    """The options that were given, as plain Python values."""
+    options = {name: value for name, value in given.items() if value is not None}
+
+    def refuse(name: str, rule: str) -> InputError:
+        return InputError(f"{_spelled(name)} must be {rule}, not {given[name]!r}.")
+
+    choices = {
+        "format": ("mtx", "triplets"),
+        "index_base": (0, 1),
+        "header": (True, False),
+        "decimal": (".", ","),
+    }
+    for name, allowed in choices.items():
+        if name in options:
+            if np.ndim(options[name]) or options[name] not in allowed:
+                raise refuse(name, " or ".join(map(repr, allowed)))
+            options[name] = allowed[allowed.index(options[name])]
+    if "delimiter" in options:
+        mark = options["delimiter"] = "\t" if given["delimiter"] == r"\t" else given["delimiter"]
+        if not (isinstance(mark, str) and re.fullmatch(r"[\t !$&'()*,/:;<=>?@\\^_`|~]", mark)):
+            raise refuse("delimiter", "one punctuation mark that is in no number, a tab or a space")
+    if "columns" in options:
+        try:
+            found = [c if isinstance(c, str) else operator.index(c) for c in given["columns"]]
+        except TypeError:
+            found = []
+        if len(found) not in (2, 3) or isinstance(given["columns"], str | bytes | set | Mapping):
+            raise refuse("columns", "two or three names or positions: row, column and value")
+        options["columns"] = found
+    if "shape" in options:
+        try:
+            rows, cols = map(operator.index, given["shape"])
+        except (TypeError, ValueError):
+            raise refuse("shape", "two whole numbers") from None
+        options["shape"] = blocks.check_shape((rows, cols), _spelled("shape"))
+    return options
+
+
+def _spelled(option: str) -> str:
+    return f"{option}= (--{option.replace('_', '-')})"
+
+
+def _allow(options: Mapping[str, Any], source: str, *allowed: str) -> None:
+    for name in options:
+        if name not in allowed:
+            raise InputError(f"{_spelled(name)} does not apply to {source}. Leave it out.")
+
+
+def _open_object(source: Any) -> Matrix:
     if isinstance(source, Matrix):
         return source
-    if sp.issparse(source):
-        return SparseInMemory(source)
-    if isinstance(source, np.ndarray):
-        return DenseInMemory(source)
-    location = Location(source, storage_options)
-    if location.is_file():
-        from .formats.matrix_market import MatrixMarket
-        from .formats.text import TextFile
+    if isinstance(source, np.ndarray) or is_sparse(source):
+        return in_memory(source, "The sparse array" if is_sparse(source) else "The array")
+    if is_instance(source, "dask.array", "Array"):
+        from .formats.dask_array import DaskSource
 
-        return MatrixMarket(TextFile(location))
-    manifest = read_manifest(location)
-    if manifest is None:
-        raise NotFoundError(f"{location} is not a matrix store.")
-    return open_store(location, manifest)
+        return DaskSource(source)
+    if is_instance(source, "zarr", "Array", "Group"):
+        from .formats.zarr_store import open_zarr_object
+
+        return open_zarr_object(source)
+    raise InputTypeError(
+        f"Cannot read a matrix from an object of type {type(source).__name__}. Pass a path, a "
+        "URL, or a SciPy, NumPy, sparse, Zarr or Dask array."
+    )
+
+
+def _open_path(location: Location, options: dict[str, Any]) -> Matrix:
+    if not location.is_file() and (manifest := read_manifest(location)):
+        _allow(options, f"{location}, which is a gcepc store")
+        return open_store(location, manifest)
+    found = detect(location)
+    if found.kind == "text":
+        return _open_text(TextFile(location), options)
+    if found.kind.startswith("parquet"):
+        from .formats.triplets import ParquetTriplets
+
+        if options.get("format") == "triplets":
+            del options["format"]
+        _allow(options, f"{location}, which is Parquet", *_TABLE_OPTIONS)
+        parts = [location] if found.kind == "parquet" else parquet_parts(location)
+        return ParquetTriplets(location, parts, **options)
+    matrix = _open_arrays(found)
+    _allow(options, f"{location} ({matrix.format})")
+    return matrix
+
+
+def _open_text(file: TextFile, options: dict[str, Any]) -> Matrix:
+    banner = file.banner()
+    named = banner or _MTX_NAME.search(file.location.name)
+    if options.pop("format", "mtx" if named else "triplets") == "mtx":
+        from .formats.matrix_market import MatrixMarket
+
+        matrix = MatrixMarket(file, options.get("decimal"))
+        _allow(options, f"{file.location}, which is Matrix Market", "decimal")
+        return matrix
+    if banner:
+        raise file.error(
+            banner[0],
+            "this is a Matrix Market banner, and triplets would take the size line for an entry. "
+            'Leave out format="triplets" (--format triplets).',
+        )
+    from .formats.triplets import TextTriplets
+
+    return TextTriplets(file, **options)
+
+
+def _open_arrays(found: Found) -> Matrix:
+    if found.kind == "npz":
+        from .formats.npz import SparseNpz
+
+        return SparseNpz(found.location)
+    if found.kind == "npy":
+        from .formats.npy import open_npy
+
+        return open_npy(found.location)
+    from .formats.anndata_layout import open_element
+
+    if found.kind == "hdf5":
+        from .formats.hdf5 import Hdf5Tree
+
+        return open_element(Hdf5Tree(found.location), found.inner)
+    from .formats.zarr_store import ZarrTree
+
+    return open_element(ZarrTree(found.location, found.kind == "zipped-zarr"), found.inner)

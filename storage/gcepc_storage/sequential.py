@@ -84,7 +84,7 @@ class Sequential(Matrix):
         import dask.array as da
 
         count = min(-(-self.listed // _ENTRIES_PER_DASK_CHUNK), self.shape[0], _MOST_DASK_CHUNKS)
-        meta = _dask_chunk(blocks.zeros((0, 0), self.dtype, self.sparse))
+        meta = dask_chunk(blocks.zeros((0, 0), self.dtype, self.sparse))
         bands = [
             da.from_delayed(
                 dask.delayed(_read_band)(self, rows), (len(rows), self.shape[1]), meta=meta
@@ -98,10 +98,11 @@ class Sequential(Matrix):
 
 
 def _read_band(matrix: Sequential, rows: range) -> Any:
-    return _dask_chunk(matrix._load_rows(rows))
+    return dask_chunk(matrix._load_rows(rows))
 
 
-def _dask_chunk(block: Block) -> Any:
+def dask_chunk(block: Block) -> Any:
+    """A block as `dask.array` can compute with it."""
     return block if isinstance(block, np.ndarray) else SparseInMemory(block).to_sparse()
 
 

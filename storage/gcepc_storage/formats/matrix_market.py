@@ -11,7 +11,7 @@ import numpy as np
 from .. import blocks
 from ..errors import InputError
 from ..sequential import MAX_ENTRIES, Sequential
-from ..sorting import Entries
+from ..sorting import BATCH_ENTRIES, Entries
 from . import table
 from .text import COMMENT_MARKS, TextFile, quoted
 
@@ -177,6 +177,10 @@ class MatrixMarket(Sequential):
                 f"the size line promises {self._count:,} entries, but the file ends after "
                 f"{seen:,}. It may be cut short: fetch it again, or correct the size line.",
             )
+        if self._symmetry == "skew-symmetric" and not self.sparse:
+            for step in blocks.steps(range(self.shape[0]), BATCH_ENTRIES):
+                diagonal = np.arange(step.start, step.stop)
+                yield Entries(diagonal, diagonal, np.zeros(len(step), self.dtype))
 
     def _surplus(self, line: int) -> InputError:
         listed = self._count_lines(self._size_line + 1)
@@ -225,7 +229,7 @@ class MatrixMarket(Sequential):
             raise self._file.error(
                 second,
                 f"this entry and that on line {first} lie on opposite sides of the diagonal, but "
-                f"a {self._symmetry} file lists one triangle. If it lists both, declare it general.",
+                f"a {self._symmetry} file lists one triangle. For both, declare it general.",
             )
 
     def _mirrored(self, entries: Entries, lines: Any) -> Entries:

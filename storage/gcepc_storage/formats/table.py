@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import csv
 import dataclasses
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -90,8 +91,7 @@ class TableParser:
         columns = [column.to_numpy() for column in table.columns]
         finite = all(np.isfinite(c).all() for c in columns if c.dtype.kind == "f")
         # PyArrow reads hexadecimal integers, and wraps those that are too large.
-        plain = b"0x" not in content if b"x" in content else True
-        plain = plain and not (b"X" in content and b"0X" in content)
+        plain = not any(x in content and b"0" + x in content for x in (b"x", b"X"))
         return columns if finite and plain and table.num_rows == len(chunk.lines) else None
 
     def _split(self, lines: pa.Array, numbers: np.ndarray) -> pa.Array:
@@ -134,9 +134,9 @@ class TableParser:
             digits = (
                 pc.replace_substring_regex(texts, r"^\+(\d)", r"\1") if _has(texts, "+") else texts
             )
-            if pc.all(pc.ascii_is_decimal(pc.ascii_ltrim(digits, "-")), min_count=0).as_py():
-                if (whole := _cast(digits, self._types[column])) is not None:
-                    return whole
+            decimal = pc.all(pc.ascii_is_decimal(pc.ascii_ltrim(digits, "-")), min_count=0)
+            if decimal.as_py() and (whole := _cast(digits, self._types[column])) is not None:
+                return whole
         plain = self._with_points(column, texts, numbers)
         if (reals := _cast(plain, pa.float64())) is None:
             # Fortran writes 1.0D+03, and drops the letter before an exponent of three digits.
@@ -162,19 +162,15 @@ class TableParser:
         rule = "as an index must be" if kind == INDEX else "as the banner says that values are"
         refuse(reals != np.floor(reals), f"is not a whole number, {rule}.")
         # Beyond 2⁵³, only a number that is written out in digits is known exactly.
-        large = np.abs(reals) >= 2**53
-        whole = np.where(large | ((reals < 0) & (kind == UNSIGNED)), 0, reals).astype(dtype)
-        wrong = (reals < 0) & (kind == UNSIGNED)
-        for at in np.flatnonzero(large):
-            text, limits = texts[at].as_py().removeprefix("+"), np.iinfo(dtype)
-            if text.removeprefix("-").isdigit() and len(text) < 99:
-                if limits.min <= int(text) <= limits.max:
-                    whole[at] = int(text)
-                    continue
-            wrong[at] = True
-            break
+        doubtful = (np.abs(reals) >= 2**53) | ((reals < 0) & (kind == UNSIGNED))
+        whole, limits = np.where(doubtful, 0, reals).astype(dtype), np.iinfo(dtype)
+        for at in np.flatnonzero(doubtful).tolist():
+            text = texts[at].as_py()
+            if not (re.fullmatch(r"[-+]?\d{1,99}", text) and limits.min <= int(text) <= limits.max):
+                break
+            whole[at], doubtful[at] = int(text), False
         remedy = "Check the line." if kind == INDEX else "Declare the file as real."
-        refuse(wrong, f"cannot be held exactly as {dtype}. {remedy}")
+        refuse(doubtful, f"cannot be held exactly as {dtype}. {remedy}")
         return whole
 
     def _with_points(self, column: int, texts: pa.Array, numbers: np.ndarray) -> pa.Array:

@@ -1,0 +1,118 @@
+"""Copying a matrix from any format that is read to any that is written."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Mapping
+from typing import Any
+
+from . import sorting
+from .claim import Claim
+from .formats import writers
+from .location import Location
+from .matrix import Matrix, Windowed
+from .opening import open_matrix
+from .sequential import Sequential, sort_to_tiles
+from .target import check_target, output_format, publish, workshop
+from .tile import Shelf
+from .tiled import Tiled
+
+__all__ = ["check_target", "convert", "output_format"]
+
+_WRITERS = {
+    "csr-zarr": writers.write_csr_zarr,
+    "dense-zarr": writers.write_dense_zarr,
+    "mtx": writers.write_mtx,
+    "npz": writers.write_npz,
+}
+
+
+def convert(
+    source: Any,
+    target: str | os.PathLike[str],
+    *,
+    to: str | None = None,
+    overwrite: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    client: Any = None,
+    **read_options: Any,
+) -> Matrix:
+    """Copy a matrix to another format, by streaming. If that fails, no output stays.
+
+    Parameters
+    ----------
+    source : path, URL or array
+        Whatever `open_matrix` takes.
+    target : path or URL
+    to : {"gcepc", "csr-zarr", "dense-zarr", "mtx", "npz"}, optional
+        Our own store; an AnnData store whose ``X`` is CSR; a Zarr array; Matrix Market; or a CSR
+        array for `scipy.sparse.load_npz`. By default, "mtx" for a name that ends in .mtx,
+        .mtx.gz or .mtx.bz2, "npz" for .npz, and otherwise "gcepc".
+    overwrite : bool
+        Replace a matrix at `target`, once the new one is complete. Nothing else is replaced.
+    storage_options : dict, optional
+        For fsspec, if `source` or `target` is a URL. To give the source other options, pass the
+        result of `open_matrix`.
+    client : distributed.Client, optional
+        Computes a source that is a Dask array. By default, Dask's current scheduler does.
+    **read_options
+        As for `open_matrix`.
+
+    Returns
+    -------
+    Matrix
+        The target, opened.
+    """
+    location = Location(target, storage_options)
+    format = output_format(location, to)
+    # Before the source is opened, since that may take a pass over it.
+    named = [Location(source, storage_options)] if isinstance(source, str | os.PathLike) else []
+    check_target(location, format, overwrite, named)
+    matrix = open_matrix(source, storage_options=storage_options, **read_options)
+    inputs = [matrix.location] if matrix.location else []
+    if format == "gcepc":
+        with Claim(location, overwrite, inputs) as claim:
+            return claim.finish(_tiles(matrix, claim.shelf, client))
+    check_target(location, format, overwrite, inputs)
+    with contextlib.ExitStack() as stack:
+        beside = local = stack.enter_context(workshop(location))
+        if not location.local:
+            local = Location(stack.enter_context(tempfile.TemporaryDirectory(prefix="gcepc-")))
+        if not isinstance(matrix, Windowed) or _by_columns(matrix):
+            # Workers compute a Dask array, and can reach only the target's file system.
+            on_workers = not isinstance(matrix, Windowed | Sequential)
+            shared = Shelf(beside / "tiles", lease=beside / "lease", root=beside)
+            matrix = _tiles(matrix, shared if on_workers else Shelf(local / "tiles"), client)
+        draft = local / "draft" / location.name
+        with location.naming_errors("write"):
+            os.makedirs(draft.parent.url)
+            _WRITERS[format](matrix, draft)
+        # Something else may have come there in the meantime.
+        check_target(location, format, overwrite, inputs)
+        publish(draft, location, beside)
+    return open_matrix(location.url, storage_options=storage_options)
+
+
+def _by_columns(matrix: Matrix) -> bool:
+    """Whether reading a sparse matrix row by row would scan the same entries again and again."""
+    if isinstance(matrix, Tiled):
+        return matrix.sparse and any(tile.transposed for tile in matrix.tiles)
+    return isinstance(matrix, Windowed) and matrix.column_major
+
+
+def _tiles(matrix: Matrix, shelf: Shelf, client: Any) -> Tiled:
+    """A copy in row-major tiles."""
+    if isinstance(matrix, Windowed) and _by_columns(matrix):
+        if matrix.column_major:
+            # Its own pieces are transposed blocks, with an offset for every row in each.
+            stored = matrix.transposed()
+            found = (sorting.block_entries(*piece) for piece in stored.pieces(*stored.whole))
+            batches = (sorting.Entries(cols, rows, values) for rows, cols, values in found)
+        else:
+            batches = (sorting.block_entries(*piece) for piece in matrix.pieces(*matrix.whole))
+        return sort_to_tiles(batches, matrix, shelf)
+    tiled = matrix.write_tiles(shelf, client)
+    assert isinstance(tiled, Tiled)
+    return tiled

@@ -1,0 +1,64 @@
+"""Every file in ../shared/data."""
+
+import csv
+
+import anndata
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse as sp
+import zarr
+from support import DATA, dense, needs_data
+
+from gcepc_storage.convert import convert
+from gcepc_storage.errors import InputError
+from gcepc_storage.opening import open_matrix
+
+pytestmark = needs_data
+
+# SciPy reads no vectors, and turns values that are too large into infinity.
+VECTORS = {"vector_coordinate_complex": [101, 202 + 1j, 0, 404], "vector": [101, 202, 0, 404]}
+TOO_LARGE = "gt_int64", "gt_float64", "gt_float128", "gt_complex128"
+
+
+def listed(valid):
+    if not DATA.is_dir():
+        return []
+    with open(DATA / "SOURCES.tsv", newline="") as file:
+        names = [row["file"] for row in csv.DictReader(file, delimiter="\t")]
+    wrong = {n for n in names if "invalid/" in n or n.removesuffix(".mtx").endswith(TOO_LARGE)}
+    return [name for name in names if ".mtx" in name and (name not in wrong) == valid]
+
+
+@pytest.mark.parametrize("name", listed(valid=True))
+def test_valid_matrix_market(tmp_path, name):
+    matrix, stem = open_matrix(DATA / name), (DATA / name).name
+    if matrix.vector:
+        expected = np.c_[next(v for prefix, v in VECTORS.items() if stem.startswith(prefix))]
+    else:
+        expected = scipy.io.mmread(DATA / name, spmatrix=False)
+    for found in matrix.to_scipy(), convert(matrix, tmp_path / "a.zarr").to_scipy():
+        assert found.shape == expected.shape and (found != sp.csr_array(expected)).nnz == 0
+        if sp.issparse(expected):
+            assert found.nnz == expected.tocsr().nnz == matrix.profile().entries
+
+
+@pytest.mark.parametrize("name", listed(valid=False))
+def test_invalid_matrix_market(tmp_path, name):
+    with pytest.raises(InputError, match=rf"{name}, line \d+: "):
+        convert(DATA / name, tmp_path / "a.zarr")
+    assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.filterwarnings("ignore:::anndata", "ignore::FutureWarning")
+def test_h5ad(check):
+    path = DATA / "matrices" / "pbmc68k_reduced.h5ad"
+    expected = anndata.read_h5ad(path)
+    check(open_matrix(path), expected.X)
+    check(open_matrix(path / "raw" / "X"), expected.raw.X)
+
+
+def test_old_anndata_zarr():
+    path = DATA / "matrices" / "10x-10k-subset.zarr"
+    expected = zarr.open_array(path / "X", mode="r")[:]
+    assert np.array_equal(dense(open_matrix(path).load()), expected)
