@@ -1,4 +1,7 @@
+import pytest
 from hypothesis import HealthCheck, settings
+
+from clusters import cluster_of
 
 settings.register_profile(
     "seeded",
@@ -9,3 +12,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Three workers that all tests share. A test must leave them alive and thawed."""
+    from gcepc_dask.kernels.product import compile_common
+
+    compile_common()
+    with cluster_of(3) as shared:
+        yield shared

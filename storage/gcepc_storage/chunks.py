@@ -16,7 +16,7 @@ import google_crc32c
 import numpy as np
 
 from . import blocks
-from .errors import NotFoundError, StoreError
+from .errors import NotFoundError, DamagedError
 from .location import Location
 
 CHUNK_BYTES = 2**20
@@ -149,8 +149,8 @@ class ArrayReader:
             else:
                 yield from zip(batch, map(_from_bytes, self._location.read_many(keys)), strict=True)
 
-    def _damaged(self, cause: str) -> StoreError:
-        return StoreError(
+    def _damaged(self, cause: str) -> DamagedError:
+        return DamagedError(
             f"{self._location} is damaged: {cause}. Restore the store, or write it again."
         )
 

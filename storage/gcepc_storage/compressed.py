@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from . import blocks
 from .blocks import Block
-from .errors import InputError, StoreError
+from .errors import InputError, DamagedError
 
 _ENTRIES_PER_SCAN = 2**19
 
@@ -48,8 +48,8 @@ class CsrArrays:
             raise self._damaged("its indptr does not rise from 0 to the number of entries")
         return offsets
 
-    def _damaged(self, cause: str) -> StoreError:
-        return StoreError(f"{self.name} is damaged: {cause}. Write it again from its source.")
+    def _damaged(self, cause: str) -> DamagedError:
+        return DamagedError(f"{self.name} is damaged: {cause}. Write it again from its source.")
 
     def row_counts(self, rows: range, cols: range) -> np.ndarray:
         return np.minimum(np.diff(self._offsets(rows)), len(cols))

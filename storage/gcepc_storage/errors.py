@@ -9,12 +9,22 @@ class InputError(GcepcError, ValueError):
     """An argument, or the content of a file, is wrong or ambiguous."""
 
 
+class InapplicableError(InputError):
+    """An option for reading was given for a source that does not take it."""
+
+    option = ""
+
+
 class InputTypeError(GcepcError, TypeError):
     """An argument is of a type, or an operand of a dtype, that cannot be used."""
 
 
 class StoreError(GcepcError, OSError):
     """A store is unfinished, damaged, in use, or cannot be read or written."""
+
+
+class DamagedError(StoreError):
+    """A part of a store is missing, truncated or corrupted. The message begins with its path."""
 
 
 class NotFoundError(StoreError, FileNotFoundError):

@@ -37,7 +37,7 @@ def dask_array(matrix: Matrix) -> da.Array:
 
 def _grid(matrix: Windowed) -> tuple[list[range], list[range]]:
     rows, cols = matrix.whole
-    if matrix.column_major:
+    if matrix.column_major and not isinstance(matrix, Tiled):
         panels, bands = _grid(matrix.transposed())
         return bands, panels
     down, across = {0, len(rows)}, {0, len(cols)}

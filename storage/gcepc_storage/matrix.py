@@ -6,7 +6,7 @@ import abc
 import contextlib
 import math
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,6 +25,9 @@ SLAB_BYTES = 16 * 2**20
 
 ROW_BYTES = 16
 """What a row of a block costs even when it is empty: its offset and its count."""
+
+Check = Callable[[], None]
+"""Called between the pieces of long work, which it may stop by raising."""
 
 _ROWS_PER_SCAN = 2**18
 
@@ -78,9 +81,13 @@ class Matrix(abc.ABC):
         """
 
     def profile(self) -> Profile:
-        if self.known_profile is None:
-            self.known_profile = self.measure()
-        return self.known_profile
+        return self.known_profile or self.measure()
+
+    def with_profile(self, profile: Profile) -> Self:
+        """A copy that knows its profile. This object does not keep it: its source may change."""
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__, known_profile=profile)
+        return twin
 
     def details(self) -> dict[str, Any]:
         """How the source was understood, as JSON values, for `gcepc info` and reprs."""
@@ -208,9 +215,12 @@ class Windowed(Matrix):
     def transposed(self) -> Windowed:
         return Transposed(self)
 
-    def measure_window(self, rows: range, cols: range, limit: int = SLAB_BYTES) -> Profile:
+    def measure_window(
+        self, rows: range, cols: range, limit: int = SLAB_BYTES, check: Check = lambda: None
+    ) -> Profile:
         profile = Profile.empty(self.shape)
         for row, col, block in self.pieces(rows, cols, limit):
+            check()
             profile.add_block(block, row, col)
         return profile
 
@@ -279,8 +289,10 @@ class Transposed(Windowed):
             for col, row, block in self.base.pieces(cols, band, limit):
                 yield row, col, blocks.transpose(block)
 
-    def measure_window(self, rows: range, cols: range, limit: int = SLAB_BYTES) -> Profile:
-        return self.base.measure_window(cols, rows, limit).transposed()
+    def measure_window(
+        self, rows: range, cols: range, limit: int = SLAB_BYTES, check: Check = lambda: None
+    ) -> Profile:
+        return self.base.measure_window(cols, rows, limit, check).transposed()
 
 
 def aligned_slabs(

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from . import blocks
-from .errors import InputError, InputTypeError
+from .errors import InapplicableError, InputError, InputTypeError
 from .formats.detect import Found, detect, parquet_parts
 from .formats.objects import in_memory, is_instance, is_sparse
 from .formats.text import TextFile
@@ -146,12 +146,16 @@ def _spelled(option: str) -> str:
 def _allow(options: Mapping[str, Any], source: str, *allowed: str) -> None:
     for name in options:
         if name not in allowed:
-            raise InputError(f"{_spelled(name)} does not apply to {source}. Leave it out.")
+            error = InapplicableError(f"{_spelled(name)} does not apply to {source}. Leave it out.")
+            error.option = name
+            raise error
 
 
 def _open_object(source: Any) -> Matrix:
     if isinstance(source, Matrix):
         return source
+    if hasattr(source, "__gcepc_matrix__"):
+        return _open_object(source.__gcepc_matrix__())
     if isinstance(source, np.ndarray) or is_sparse(source):
         return in_memory(source, "The sparse array" if is_sparse(source) else "The array")
     if is_instance(source, "dask.array", "Array"):

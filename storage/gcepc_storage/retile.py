@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from . import blocks
 from .blocks import Block
-from .matrix import SLAB_BYTES, Matrix, Windowed
+from .matrix import SLAB_BYTES, Check, Matrix, Windowed
 from .profile import Profile
 from .tile import Shelf, Tile
 from .tiled import Tiled
@@ -63,11 +63,11 @@ def split_window(
     panels: Sequence[range],
     shelf: Shelf,
     limit: int = SLAB_BYTES,
-    check: Callable[[], None] = lambda: None,
+    check: Check = lambda: None,
 ) -> list[Tile]:
     """Copy a window to row-major tiles, none of which crosses from one of `panels` to the next.
 
-    The window is read once. `check` is called between pieces, and may raise to stop the copy.
+    The window is read once.
     """
     tiles = []
     for row, col, block in matrix.pieces(rows, cols, limit):

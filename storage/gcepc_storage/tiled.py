@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from . import blocks
 from .blocks import Block
 from .location import Location
-from .matrix import SLAB_BYTES, Windowed
+from .matrix import SLAB_BYTES, Check, Windowed
 from .profile import Profile
 from .tile import Tile, dense_reader, sparse_reader
 
@@ -37,13 +37,7 @@ class Tiled(Windowed):
         self.shape, self.dtype, self.sparse = shape, np.dtype(dtype), sparse
         self.tiles = sorted(tiles, key=lambda tile: (tile.rows.start, tile.cols.start))
         self.known_profile = profile
-
-    @classmethod
-    def of_tile(cls, folder: Location, tile: Tile, dtype: Any, sparse: bool) -> Tiled:
-        """One tile as a matrix of its own."""
-        shape = len(tile.rows), len(tile.cols)
-        moved = Tile(tile.name, range(shape[0]), range(shape[1]), tile.entries)
-        return cls(folder, shape, dtype, sparse, [moved])
+        self.column_major = sparse and any(tile.transposed for tile in self.tiles)
 
     def fingerprint(self) -> str:
         # A name is never used twice, so the names stand for the content.
@@ -116,8 +110,10 @@ class Tiled(Windowed):
             else:
                 yield from Windowed.pieces(self._with([tile]), *window, limit)
 
-    def measure_window(self, rows: range, cols: range, limit: int = SLAB_BYTES) -> Profile:
-        profile = super().measure_window(rows, cols, limit)
+    def measure_window(
+        self, rows: range, cols: range, limit: int = SLAB_BYTES, check: Check = lambda: None
+    ) -> Profile:
+        profile = super().measure_window(rows, cols, limit, check)
         # Rows that cross several tiles were seen in pieces, each with a fraction of the count.
         profile.rows.squares *= max(1, len(cols) / max(1, self.grain[1]))
         return profile

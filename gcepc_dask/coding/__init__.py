@@ -1,0 +1,1 @@
+"""The mathematics: scheme, gradient code, points, decoding weights. No I/O, no Dask."""

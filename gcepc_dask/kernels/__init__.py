@@ -1,0 +1,1 @@
+"""Arithmetic on blocks in memory: encode, product sum, combine. No I/O, no Dask."""

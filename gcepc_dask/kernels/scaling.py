@@ -1,0 +1,144 @@
+"""Column norms, and scaling by them, at any magnitude that floating point can hold.
+
+Mixing adds columns together, so a small one would drown in a large one's rounding. Scaled to
+norm 1 they all weigh the same, and an error of the product is relative to ‖a_i‖·‖b_j‖.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gcepc_storage import blocks
+from gcepc_storage.blocks import Block
+
+_NO_EXPONENT = -2000
+
+
+def ldexp(values: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+    """values·2^exponents, without forming the power, which may not exist as a float."""
+    with np.errstate(over="ignore", under="ignore"):
+        if values.dtype.kind != "c":
+            scaled: np.ndarray = np.ldexp(values, exponents)
+            return scaled
+        scaled = np.empty(np.broadcast(values, exponents).shape, values.dtype)
+        scaled.real, scaled.imag = (
+            np.ldexp(values.real, exponents),
+            np.ldexp(values.imag, exponents),
+        )
+        return scaled
+
+
+def floating(block: Block) -> Block:
+    return blocks.cast(block, np.complex128 if block.dtype.kind == "c" else np.float64)
+
+
+def with_values(block: Block, values: np.ndarray) -> Block:
+    """A block with the pattern of `block` and other entries."""
+    if sp.issparse(block):
+        return blocks.csr(values, block.indices, block.indptr, block.shape[1])
+    return values
+
+
+def _by_column(block: Block, vector: np.ndarray) -> np.ndarray:
+    return vector[block.indices] if sp.issparse(block) else vector
+
+
+def _by_row(block: Block, vector: np.ndarray) -> np.ndarray:
+    return np.repeat(vector, np.diff(block.indptr)) if sp.issparse(block) else vector[:, None]
+
+
+def _squared(values: np.ndarray) -> np.ndarray:
+    squares: np.ndarray = values.real**2
+    return squares + values.imag**2 if values.dtype.kind == "c" else squares
+
+
+def _column_sums(block: Block, values: np.ndarray) -> np.ndarray:
+    if sp.issparse(block):
+        return np.bincount(block.indices, values, block.shape[1])
+    sums: np.ndarray = values.sum(axis=0)
+    return sums
+
+
+@dataclasses.dataclass
+class Norms:
+    """The norms of columns, as fraction·2^exponent. A zero column has the fraction 0."""
+
+    fraction: np.ndarray
+    exponent: np.ndarray
+
+    @classmethod
+    def zeros(cls, width: int) -> Norms:
+        return cls(np.zeros(width), np.full(width, _NO_EXPONENT, np.int32))
+
+    @classmethod
+    def of(cls, block: Block) -> Norms:
+        norms = cls.zeros(block.shape[1])
+        norms.include(block)
+        return norms
+
+    @classmethod
+    def from_array(cls, array: np.ndarray) -> Norms:
+        return cls(array[:, 0].copy(), array[:, 1].astype(np.int32))
+
+    def to_array(self) -> np.ndarray:
+        return np.column_stack([self.fraction, self.exponent])
+
+    def __getitem__(self, columns: slice) -> Norms:
+        """A view of some columns' norms."""
+        return Norms(self.fraction[columns], self.exponent[columns])
+
+    def include(self, block: Block) -> None:
+        """Count further rows of the columns, in place. Their entries must be finite."""
+        block = floating(block)
+        values = blocks.values(block)
+        try:
+            with np.errstate(over="raise", under="raise"):
+                squares = _column_sums(block, _squared(values))
+            exponent = np.zeros(1, np.int32)
+            if not np.isfinite(squares).all():
+                raise FloatingPointError
+        except FloatingPointError:
+            sizes = np.maximum(np.abs(values.real), np.abs(values.imag))
+            if sp.issparse(block):
+                largest = np.zeros(block.shape[1])
+                np.maximum.at(largest, block.indices, sizes)
+            else:
+                largest = sizes.max(axis=0)
+            exponent = np.frexp(largest)[1]
+            with np.errstate(under="ignore"):
+                squares = _column_sums(block, _squared(ldexp(values, -_by_column(block, exponent))))
+        fraction, more = np.frexp(np.sqrt(squares))
+        self.merge(Norms(fraction, np.where(fraction > 0, exponent + more, _NO_EXPONENT)))
+
+    def merge(self, other: Norms) -> None:
+        """Count the rows that `other` counted, in place."""
+        exponent = np.maximum(self.exponent, other.exponent)
+        mine, theirs = (ldexp(n.fraction, n.exponent - exponent) for n in (self, other))
+        with np.errstate(under="ignore"):
+            self.fraction[:] = np.hypot(mine, theirs)
+        self.exponent[:] = exponent
+
+    def divide(self, block: Block) -> Block:
+        """The block with its columns divided by these norms."""
+        values = ldexp(blocks.values(floating(block)), -_by_column(block, self.exponent))
+        with np.errstate(under="ignore"):
+            values /= _by_column(block, np.where(self.fraction > 0, self.fraction, 1))
+        return with_values(block, values)
+
+
+def restore(block: Block, rows: Norms, cols: Norms, noise: float, dtype: Any) -> Block:
+    """A block of the product from that of the scaled operands.
+
+    Interference cancels only to rounding, so what lies within `noise` of zero is set to zero.
+    """
+    values = blocks.values(block)
+    values = np.where(np.abs(values) > noise, values, 0)
+    with np.errstate(under="ignore"):
+        values *= _by_row(block, rows.fraction)
+        values *= _by_column(block, cols.fraction)
+    values = ldexp(values, _by_row(block, rows.exponent) + _by_column(block, cols.exponent))
+    return with_values(block, np.rint(values) if np.dtype(dtype).kind == "i" else values)

@@ -1,0 +1,187 @@
+"""Choosing the scheme, the tiles and the bands: the fastest that fit and are accurate enough."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from dask.utils import format_bytes
+
+from gcepc_storage.errors import AccuracyError, BudgetError, InputError
+
+from ..coding.code import code_of
+from ..coding.decoder import Accuracy, minimal_decoding
+from ..coding.scheme import Scheme, surviving
+from . import cuts
+from .accuracy import accurate_bands, depth_model
+from .budget import LINE_BYTES, Budget, budget_for
+from .cost import Estimate, estimate
+from .layout import Layout
+from .numerics import Numerics, numerics_for
+from .workload import Demands, Operand, Resources, Workload
+
+Grid = tuple[Sequence[range], Sequence[range]]
+
+_COUNTS = sorted({size << power for size in (1, 3) for power in range(18)})
+
+
+@dataclasses.dataclass(frozen=True)
+class Choice:
+    layout: Layout
+    estimate: Estimate
+    responses: int
+    """Tasks of each round that a healthy cluster computes."""
+    bound: float
+    """The error bound that those reach."""
+
+
+def choose(
+    load: Workload, resources: Resources, demands: Demands, grid: Grid | None = None
+) -> Choice:
+    """The fastest way to run `load`. `grid` holds panels that an earlier run began to fill."""
+    return rank(load, resources, demands, grid)[0]
+
+
+def rank(
+    load: Workload, resources: Resources, demands: Demands, grid: Grid | None = None
+) -> list[Choice]:
+    """The best layout for each scheme worth considering, the chosen one first."""
+    stragglers = demands.stragglers_on(resources.workers)
+    replication = Scheme(groups=stragglers + 1)
+    first = _best_for(demands.scheme or replication, load, resources, demands, grid)
+    codes = Scheme(k_a=2), Scheme(k_a=2, k_b=2), Scheme(k_p=2, delta_p=2), Scheme(k_p=3, delta_p=2)
+    others = []
+    for scheme in (replication, *(surviving(code, stragglers) for code in codes)):
+        if scheme != first.layout.scheme and scheme.workers <= resources.workers:
+            with contextlib.suppress(AccuracyError, BudgetError, InputError):
+                Demands(scheme, tiles=demands.tiles).check()
+                others.append(_best_for(scheme, load, resources, demands, grid))
+    if demands.scheme:
+        return [first, *sorted(others, key=lambda choice: choice.estimate.seconds)]
+    return sorted([first, *others], key=lambda choice: choice.estimate.seconds)
+
+
+def _best_for(
+    scheme: Scheme, load: Workload, resources: Resources, demands: Demands, grid: Grid | None
+) -> Choice:
+    a, b, code = load.a, load.b, code_of(scheme)
+    numerics = numerics_for(a, b, code.mixes, demands.rtol)
+    overhead = a.read_overhead + b.read_overhead
+    budget = budget_for(resources, overhead, dense=not (a.sparse or b.sparse))
+    symmetric = load.gram and (not demands.tiles or demands.tiles[0] == demands.tiles[1])
+    multiples = (math.lcm(scheme.k_a, scheme.k_b),) * 2 if symmetric else (scheme.k_a, scheme.k_b)
+    if demands.tiles and symmetric and demands.tiles[0] % multiples[0]:
+        symmetric, multiples = False, (scheme.k_a, scheme.k_b)
+    fewest = minimal_decoding(code, Accuracy())
+    assert fewest is not None
+
+    def cost(m: object, n: object, bands: object) -> Estimate:
+        setting = scheme, len(fewest.slots), numerics, budget, resources.workers, symmetric
+        return estimate(load, *setting, m, n, bands)
+
+    least = [len(panels) for panels in grid] if grid else [1, 1]
+    down, across = map(_counts, (a, b), multiples, demands.tiles or (None, None), least)
+    if symmetric:
+        across = down
+    else:
+        down, across = (counts.ravel() for counts in np.meshgrid(down, across, indexing="ij"))
+    lanes = resources.workers * budget.lanes
+    options = {*_COUNTS[:24], *(lanes * i for i in (1, 2, 3, 4, 6, 8))}
+    options = {count for count in options if count <= min(max(1, a.height), 4096 + 8 * lanes)}
+    m, n, bands = np.broadcast_arrays(down[:, None], across[:, None], sorted(options))
+    found = cost(m, n, bands)
+    best = np.unravel_index(np.argmin(np.where(found.fits, found.seconds, np.inf)), m.shape)
+    if not found.fits[best]:
+        raise _too_large(load, int(m.max()), int(n.max()), numerics, budget, resources, demands)
+
+    panels = [
+        _panels(load, side, int(count[best]), multiple, kept, budget, scheme, bool(demands.tiles))
+        for side, count, multiple, kept in zip(
+            (a, b), (m, n), multiples, grid or (None, None), strict=True
+        )
+    ]
+    run, depth = depth_model(load, scheme, budget, panels)
+    row_bands = cuts.balanced([a.profile.rows, b.profile.rows], int(bands[best]))
+    row_bands, accuracy = accurate_bands(row_bands, code, numerics, depth)
+    for side in a, b:
+        most = cuts.entries_within(side.profile.rows, row_bands)[1]
+        row_bands = [band for band, entries in zip(row_bands, most, strict=True) if entries]
+    final = cost(len(panels[0]), len(panels[1]), max(1, len(row_bands)))
+    layout = Layout(
+        *(
+            load,
+            scheme,
+            numerics,
+            budget,
+            accuracy,
+            run,
+            panels[0],
+            panels[1],
+            row_bands,
+            symmetric,
+        ),
+        retile=(bool(final.retile[0]), bool(final.retile[1])),
+        task_seconds=float(final.task_seconds),
+        sum_seconds=float(final.sum_seconds),
+    )
+    healthy = minimal_decoding(code, accuracy)
+    assert healthy is not None
+    return Choice(layout, final, len(healthy.slots), 0.0 if numerics.exact else healthy.bound)
+
+
+def _counts(side: Operand, multiple: int, forced: int | None, least: int) -> np.ndarray:
+    """The numbers of panels to try for one operand."""
+    if forced:
+        return np.array([forced])
+    counts = {min(count * least, max(1, side.width)) for count in _COUNTS}
+    return np.array(sorted({-(-count // multiple) * multiple for count in counts}))
+
+
+def _panels(
+    load: Workload,
+    side: Operand,
+    count: int,
+    multiple: int,
+    kept: Sequence[range] | None,
+    budget: Budget,
+    scheme: Scheme,
+    forced: bool,
+) -> list[range]:
+    longest = max(1, -(-side.width // count))
+    if not load.sparse:
+        return cuts.capped(kept or _even(side, count), longest, multiple)
+    # Balancing entries makes some panels wider than the rest; their lines must still fit.
+    widest = max(longest, budget.room // (4 * LINE_BYTES * (scheme.k_a + scheme.k_b)))
+    if kept:
+        return cuts.capped(kept, longest if count > len(kept) else widest, multiple)
+    panels = cuts.capped(cuts.balanced([side.profile.cols], count), widest, multiple)
+    uneven = max(map(len, panels)) > 1.1 * longest and not (forced and len(panels) != count)
+    return panels if uneven else _even(side, count)
+
+
+def _even(side: Operand, count: int) -> list[range]:
+    return cuts.even(side.width, count, side.grain)
+
+
+def _too_large(
+    load: Workload,
+    m: int,
+    n: int,
+    numerics: Numerics,
+    budget: Budget,
+    resources: Resources,
+    demands: Demands,
+) -> BudgetError:
+    height, width = -(-load.a.width // m), -(-load.b.width // n)
+    needed = 2 * LINE_BYTES * (height + width)
+    if not load.sparse:
+        needed += height * width * numerics.working.itemsize
+    return BudgetError(
+        f"A task for one {height:,} × {width:,} tile needs at least "
+        f"{format_bytes(budget.worker_bytes(needed))} on its worker, which is allowed "
+        f"{format_bytes(resources.memory)}. Raise memory (--memory)"
+        + (", or ask for more tiles." if demands.tiles else ".")
+    )

@@ -1,0 +1,157 @@
+"""What the planner is told: the operands in figures, the cluster, and the user's demands."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from gcepc_storage import blocks
+from gcepc_storage.errors import InputError
+from gcepc_storage.matrix import Matrix, Windowed
+from gcepc_storage.profile import Profile, Spread
+from gcepc_storage.retile import DENSE_TILE_WIDTH
+
+from ..coding.scheme import Scheme
+
+
+@dataclasses.dataclass(frozen=True)
+class Operand:
+    """One side of AᵀB, whose rows are the inner dimension, as the workers will find it."""
+
+    name: str
+    profile: Profile
+    dtype: np.dtype
+    sparse: bool
+    grain: int
+    """How many columns are read together, even if fewer are wanted."""
+    column_major: bool = False
+    read_overhead: int = 0
+    remote: bool = False
+    transposed: bool = False
+    """Whether the user's matrix is the transpose of this, for naming positions in it."""
+
+    @classmethod
+    def of(cls, name: str, matrix: Matrix, profile: Profile, transposed: bool = False) -> Operand:
+        """`matrix` or its transpose, once it is staged if it needs to be."""
+        if isinstance(matrix, Windowed) and matrix.shared:
+            view = matrix.transposed() if transposed else matrix
+            grain, column_major, overhead = view.grain[1], view.column_major, view.read_overhead
+        else:
+            grain = matrix.shape[1] if matrix.sparse else min(matrix.shape[1], DENSE_TILE_WIDTH)
+            grain, column_major, overhead = 1 if transposed else grain, transposed, 0
+        return cls(
+            name,
+            profile.transposed() if transposed else profile,
+            matrix.dtype,
+            matrix.sparse,
+            max(1, grain),
+            column_major and matrix.sparse,
+            overhead,
+            remote=bool(matrix.location and not matrix.location.local),
+            transposed=transposed,
+        )
+
+    @property
+    def height(self) -> int:
+        return self.profile.shape[0]
+
+    @property
+    def width(self) -> int:
+        return self.profile.shape[1]
+
+    @functools.cached_property
+    def entries(self) -> int:
+        return self.profile.entries
+
+    @property
+    def entry_bytes(self) -> int:
+        return blocks.entry_bytes(self.dtype, self.sparse)
+
+
+@dataclasses.dataclass(frozen=True)
+class Workload:
+    a: Operand
+    b: Operand
+    gram: bool = False
+    """Whether `b` is `a`, so that the product is symmetric."""
+
+    @property
+    def sparse(self) -> bool:
+        return self.a.sparse and self.b.sparse
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.a.width, self.b.width
+
+    @functools.cached_property
+    def products(self) -> float:
+        """The scalar multiplications in AᵀB, estimated from the counts of entries by row."""
+        a, b = self.a.profile.rows, self.b.profile.rows
+        independent = _independent(a, b)
+        return max(independent, a.squares) if self.gram else independent
+
+    @functools.cached_property
+    def product_entries(self) -> float:
+        """The entries of AᵀB, if each pair of column bins fills at random."""
+        if not self.sparse:
+            return float(self.a.width) * self.b.width
+        a, b = self.a.profile.cols, self.b.profile.cols
+        cells = np.outer(np.diff(a.edges).astype(float), np.diff(b.edges))
+        share = np.outer(a.counts / max(1, self.a.entries), b.counts / max(1, self.b.entries))
+        return float(-(cells * np.expm1(-self.products * share / np.maximum(cells, 1))).sum())
+
+
+def _independent(a: Spread, b: Spread) -> float:
+    return float((a.counts.astype(float) * b.counts / np.maximum(np.diff(a.edges), 1)).sum())
+
+
+@dataclasses.dataclass(frozen=True)
+class Resources:
+    """A cluster, running or described. `threads` and `memory` are those of its least worker."""
+
+    workers: int
+    threads: int
+    memory: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Demands:
+    scheme: Scheme | None = None
+    stragglers: int | None = None
+    rtol: float = 1e-10
+    tiles: tuple[int, int] | None = None
+    share_workers: bool = False
+
+    def check(self) -> None:
+        """Refuse demands that contradict each other."""
+        scheme, wanted = self.scheme, self.stragglers
+        if scheme and self.tiles and (self.tiles[0] % scheme.k_a or self.tiles[1] % scheme.k_b):
+            raise InputError(
+                f"tiles={self.tiles} cannot be mixed {scheme.k_a} × {scheme.k_b} at a time. "
+                "Make them multiples of k_a and k_b."
+            )
+        if scheme and wanted is not None and scheme.stragglers < wanted:
+            raise InputError(
+                f"{scheme} tolerates {scheme.stragglers} stragglers, not {wanted}. "
+                "Raise groups, or lower stragglers."
+            )
+
+    def stragglers_on(self, workers: int) -> int:
+        """How many of `workers` may stall, or an error if they are too few for the demands."""
+        scheme, wanted = self.scheme, self.stragglers
+        if scheme:
+            if scheme.workers > workers and not self.share_workers:
+                raise InputError(
+                    f"{scheme} needs {scheme.workers} workers, and there are {workers}. Add "
+                    "workers, choose a smaller scheme, or let one worker play several with "
+                    "share_workers=True (--share-workers)."
+                )
+            return scheme.stragglers // -(-scheme.workers // workers)
+        if wanted is not None and wanted >= workers and not self.share_workers:
+            raise InputError(
+                f"stragglers={wanted} needs at least {wanted + 1} workers, and there are "
+                f"{workers}. Add workers, or lower stragglers."
+            )
+        return min(1 if wanted is None else wanted, workers - 1)

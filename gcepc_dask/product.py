@@ -1,0 +1,74 @@
+"""A finished product."""
+
+from __future__ import annotations
+
+from typing import Any, cast
+
+import numpy as np
+import scipy.sparse as sp
+
+from gcepc_storage.matrix import Matrix, Windowed
+
+from .report import Report
+
+
+class Product:
+    """A product at rest in its store. `crossprod` and `matmul` return one, and take one.
+
+    If it was computed without `out`, its temporary store is removed with this object and the
+    Dask arrays made from it.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        As NumPy would give it: an operand that is a vector contributes no axis.
+    dtype : numpy.dtype
+    report : Report
+        What happened during the run, and the error bound that it reached.
+    """
+
+    def __init__(self, matrix: Matrix, report: Report, axes: tuple[bool, bool]) -> None:
+        self._matrix, self.report = matrix, report
+        self._index = tuple(slice(None) if kept else 0 for kept in axes)
+        self.shape = tuple(side for side, kept in zip(matrix.shape, axes, strict=True) if kept)
+        self.dtype = matrix.dtype
+
+    def __gcepc_matrix__(self) -> Matrix:
+        """The product as an operand."""
+        if len(self.shape) != 1:
+            return self._matrix
+        matrix = self._matrix
+        if self._index[0] == 0:
+            matrix = cast(Windowed, matrix).transposed()
+        vector = object.__new__(type(matrix))
+        vector.__dict__.update(matrix.__dict__, vector=True)
+        return vector
+
+    def _shaped(self, array: Any) -> Any:
+        return array if len(self.shape) == 2 else array[self._index]
+
+    def to_scipy(self) -> sp.csr_array:
+        """Load the product as a SciPy CSR array with sorted indices. It always has two axes."""
+        return self._matrix.to_scipy()
+
+    def to_numpy(self) -> np.ndarray:
+        """Load the product as a dense NumPy array."""
+        return np.asarray(self._shaped(self._matrix.to_numpy()))
+
+    def to_sparse(self) -> Any:
+        """Load the product as a `sparse.COO` array."""
+        return self._matrix.to_sparse().reshape(self.shape)
+
+    def to_dask(self) -> Any:
+        """A lazy Dask array, with `sparse.COO` chunks if the product is sparse."""
+        return self._shaped(self._matrix.to_dask())
+
+    def __repr__(self) -> str:
+        from .display.text import product_text
+
+        return product_text(self._matrix, self.report)
+
+    def _repr_html_(self) -> str:
+        from .display.html import product_html
+
+        return product_html(self._matrix, self.report)

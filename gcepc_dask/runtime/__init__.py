@@ -1,0 +1,1 @@
+"""The Dask graph, placement, the as_completed loop, and recovery."""

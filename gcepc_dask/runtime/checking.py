@@ -1,0 +1,204 @@
+"""Freivalds' check of a stored product: compare C·x with Aᵀ(B·x) for random x.
+
+Integers are compared exactly, modulo 2⁶⁴, with odd x, so that one wrong entry always shows.
+Floating-point columns are divided by their norms, so that every entry weighs the same, and x is
+±1. Honest errors of up to rtol in each of n entries of a row then sum to about rtol·√n.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gcepc_storage import blocks
+from gcepc_storage.blocks import Block
+from gcepc_storage.matrix import SLAB_BYTES, Windowed, aligned_slabs
+
+from ..coding.decoder import ROUNDOFF
+from ..kernels.scaling import Norms, floating, ldexp, with_values
+from ..planning.numerics import product_dtype
+from .prepare import windows
+from .worker import check_wanted
+
+Mapper = Callable[[str, Sequence[Callable[[], Any]], Callable[[Any], None]], None]
+"""Runs the tasks of a stage, here or on a cluster, and hands each result to a function."""
+
+_TRIALS = 2
+# By Hoeffding's inequality, an honest row strays this far once in 10¹³.
+_DEVIATIONS = 8
+_SLAB = SLAB_BYTES // 2
+# Between these exponents, a norm and its inverse can be used as plain floats.
+_MODERATE = 300
+
+
+def holds(a: Windowed, b: Windowed, c: Windowed, rtol: float, run: Mapper, parts: int) -> bool:
+    """Whether c is aᵀb. Entries that depend on a NaN or infinity are not judged."""
+    rng, shape = np.random.default_rng(), (b.shape[1], _TRIALS)
+    if exact := all(matrix.dtype.kind in "biu" for matrix in (a, b, c)):
+        x = rng.integers(-(2**63), 2**63, shape) | 1
+        down = across = _Columns(None, None)
+    else:
+        x = rng.choice([-1.0, 1.0], shape)
+        down = _measure(a, run, parts)
+        across = down if b is a else _measure(b, run, parts)
+    dtype = np.result_type(x, a.dtype, b.dtype, c.dtype) if not exact else np.int64
+    difference = np.zeros((a.shape[1], _TRIALS), dtype)
+    squares = np.zeros(a.shape[1])
+
+    def add(result: np.ndarray) -> None:
+        difference[...] += result
+
+    def subtract(result: tuple[range, np.ndarray, np.ndarray]) -> None:
+        rows = blocks.as_slice(result[0])
+        difference[rows] -= result[1]
+        squares[rows] += result[2]
+
+    bands = [rows for rows, cols in windows(a, parts) if len(cols) == a.shape[1]] or [a.whole[0]]
+    both = ((rows, a.crop(rows, a.whole[1]), b.crop(rows, b.whole[1])) for rows in bands)
+    with np.errstate(all="ignore"):
+        work = [functools.partial(_through, *band, a is b, down, across, x) for band in both]
+        run("verify", work, add)
+        rest = [
+            functools.partial(_times, c.crop(*w), *w, down, across, x) for w in windows(c, parts)
+        ]
+        run("verify", rest, subtract)
+    if exact:
+        return not difference.any()
+    # The check's own sums round too, and so did the product when it was cast to its dtype.
+    own = ROUNDOFF * (a.shape[0] + b.shape[1] + 16) ** 0.5 * _DEVIATIONS
+    kind = c.dtype if c.dtype.kind in "fc" else product_dtype(c.dtype, np.dtype(float))
+    stray = (rtol + own) * b.shape[1] ** 0.5 + np.finfo(kind).eps * squares**0.5
+    stray += _underflow(down, across, float(np.finfo(kind).smallest_subnormal))
+    return bool(
+        (np.abs(difference).max(axis=1) <= _DEVIATIONS * stray).all() and np.isfinite(squares).all()
+    )
+
+
+class _Columns:
+    """How one operand's columns are scaled, and which are left out for not being finite."""
+
+    def __init__(self, norms: Norms | None, skipped: np.ndarray | None) -> None:
+        self.norms, self.skipped = norms, skipped
+        self.factors = None
+        if norms is not None and skipped is not None and not skipped.any():
+            used = norms.fraction > 0
+            if (np.abs(norms.exponent[used]) < _MODERATE).all():
+                # A zero column's entries in the product must be zero: any other is magnified.
+                sizes = np.where(used, ldexp(norms.fraction, norms.exponent), 2.0**-_MODERATE)
+                self.factors = 1 / sizes
+
+    def apply(
+        self, block: Block, first: int, rows: bool = False
+    ) -> tuple[Block, np.ndarray | None]:
+        """The block, and factors for its columns or `rows` that are still to be applied."""
+        if self.norms is None or self.skipped is None:
+            return blocks.cast(block, np.int64), None
+        part = slice(first, first + block.shape[0 if rows else 1])
+        if self.factors is not None:
+            return floating(block), self.factors[part, None]
+        block = floating(blocks.transpose(block) if rows else block)
+        skipped = self.skipped[part][block.indices] if sp.issparse(block) else self.skipped[part]
+        block = self.norms[part].divide(
+            with_values(block, np.where(skipped, 0, blocks.values(block)))
+        )
+        return (blocks.transpose(block) if rows else block), None
+
+
+def _scaled(vectors: np.ndarray, factors: np.ndarray | None) -> np.ndarray:
+    return vectors if factors is None else vectors * factors
+
+
+def _measure(matrix: Windowed, run: Mapper, parts: int) -> _Columns:
+    norms, skipped = Norms.zeros(matrix.shape[1]), np.zeros(matrix.shape[1], bool)
+
+    def merge(result: tuple[range, Norms, np.ndarray]) -> None:
+        cols = blocks.as_slice(result[0])
+        norms[cols].merge(result[1])
+        skipped[cols] |= result[2]
+
+    run(
+        "norms",
+        [functools.partial(_norms, matrix.crop(*w), *w) for w in windows(matrix, parts)],
+        merge,
+    )
+    return _Columns(norms, skipped)
+
+
+def _pieces(matrix: Windowed, rows: range, cols: range) -> Iterator[tuple[int, int, Block]]:
+    for piece in matrix.pieces(rows, cols, _SLAB):
+        check_wanted()
+        yield piece
+
+
+def _norms(matrix: Windowed, rows: range, cols: range) -> tuple[range, Norms, np.ndarray]:
+    norms, skipped = Norms.zeros(len(cols)), np.zeros(len(cols), bool)
+    for _, first, block in _pieces(matrix, rows, cols):
+        part = slice(first - cols.start, first - cols.start + block.shape[1])
+        if not (finite := np.isfinite(blocks.values(block))).all():
+            skipped[part][block.indices[~finite] if sp.issparse(block) else ~finite.all(axis=0)] = (
+                True
+            )
+            block = with_values(block, np.where(finite, blocks.values(block), 0))
+        norms[part].include(block)
+    return cols, norms, skipped
+
+
+def _through(
+    rows: range, a: Windowed, b: Windowed, same: bool, down: _Columns, across: _Columns, x: Any
+) -> np.ndarray:
+    """Aᵀ(B·x) over some rows."""
+    dtype = x.dtype if down.norms is None else np.result_type(x, a.dtype, b.dtype)
+    total = np.zeros((a.shape[1], _TRIALS), dtype)
+
+    def row_bytes(scan: range) -> np.ndarray:
+        return a.row_bytes(scan, a.whole[1]) + b.row_bytes(scan, b.whole[1])
+
+    # A column-major operand is read whole for each slab, so its slabs are as long as can be.
+    scattered = a.column_major or b.column_major
+    for slab in (
+        blocks.steps(rows, 2**22) if scattered else aligned_slabs(rows, row_bytes, 2 * _SLAB)
+    ):
+        middle = np.zeros((len(slab), _TRIALS), dtype)
+        pieces = _pieces(b, slab, b.whole[1])
+        kept = list(pieces) if same and not scattered else None
+        for row, col, block in kept or pieces:
+            block, factors = across.apply(block, col)
+            part = block @ _scaled(x[col : col + block.shape[1]], factors)
+            middle[row - slab.start :][: len(part)] += part
+        for row, col, block in kept or _pieces(a, slab, a.whole[1]):
+            block, factors = down.apply(block, col)
+            part = block.T @ middle[row - slab.start :][: block.shape[0]]
+            total[col : col + len(part)] += _scaled(part, factors)
+    return total
+
+
+def _times(
+    c: Windowed, rows: range, cols: range, down: _Columns, across: _Columns, x: Any
+) -> tuple[range, np.ndarray, np.ndarray]:
+    """C·x over a window, and the sum of the squares of each of its scaled rows."""
+    dtype = x.dtype if down.norms is None else np.result_type(x, c.dtype)
+    total, squares = np.zeros((len(rows), _TRIALS), dtype), np.zeros(len(rows))
+    for row, col, block in _pieces(c, rows, cols):
+        part = slice(row - rows.start, row - rows.start + block.shape[0])
+        with np.errstate(all="ignore"):
+            block, right = across.apply(block, col)
+            block, left = down.apply(block, row, rows=True)
+            total[part] += _scaled(block @ _scaled(x[col : col + block.shape[1]], right), left)
+            if down.norms is not None and c.dtype.itemsize < (16 if c.dtype.kind == "c" else 8):
+                weights = np.ones((block.shape[1], 1)) if right is None else right**2
+                sums = with_values(block, np.abs(blocks.values(block)) ** 2) @ weights
+                squares[part] += (sums if left is None else sums * left**2)[:, 0]
+    return rows, total, squares
+
+
+def _underflow(down: _Columns, across: _Columns, tiniest: float) -> np.ndarray:
+    """For each row, what entries too small for the product's dtype can add to its error."""
+    assert down.norms is not None and across.norms is not None
+    used = across.norms.fraction > 0
+    least = int(across.norms.exponent[used].min()) if used.any() else 0
+    room = ldexp(np.full(len(down.norms.fraction), 4 * tiniest), -down.norms.exponent - least)
+    return np.where(down.norms.fraction > 0, room * used.sum() ** 0.5, 0)

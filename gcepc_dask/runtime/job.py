@@ -1,0 +1,182 @@
+"""One product from start to finish: stage, plan, resume, compute, and publish."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from gcepc_storage.claim import Claim
+from gcepc_storage.errors import AccuracyError, InputError
+from gcepc_storage.matrix import Matrix, Windowed
+from gcepc_storage.tile import Shelf, Tile
+from gcepc_storage.tiled import Tiled
+
+from ..planning import cuts
+from ..planning.layout import Layout
+from ..planning.numerics import largest_sum
+from ..planning.plan import Plan, plan_of
+from ..planning.planner import Choice, choose, rank
+from ..planning.workload import Demands, Operand, Workload
+from . import prepare, tasks
+from .products import Products, Side
+from .session import Session
+
+
+@dataclasses.dataclass(frozen=True)
+class Factors:
+    """The operands of AᵀB. With `flip`, A is the transpose of `a`, and the product is a @ b."""
+
+    a: Matrix
+    b: Matrix
+    flip: bool = False
+
+    @property
+    def gram(self) -> bool:
+        return self.a is self.b and not self.flip
+
+    @property
+    def distinct(self) -> list[Matrix]:
+        return [self.a] if self.a is self.b else [self.a, self.b]
+
+    def workload(self) -> Workload:
+        a = Operand.of("a", self.a, self.a.profile(), self.flip)
+        return Workload(a, a if self.gram else Operand.of("b", self.b, self.b.profile()), self.gram)
+
+
+def readable(run: Session, factors: Factors, shelf: Shelf) -> Factors:
+    """The operands where the workers can read them, with their profiles known."""
+    staged = [prepare.stage(run.driver, matrix, shelf) for matrix in factors.distinct]
+    staged = [prepare.profiled(run.driver, matrix, run.budget) for matrix in staged]
+    return Factors(staged[0], staged[-1], factors.flip)
+
+
+def multiply(
+    run: Session, given: Factors, demands: Demands, claim: Claim, resumable: bool
+) -> tuple[Tiled, Plan]:
+    """Write the product to the claimed store. A `resumable` one keeps what is done of it."""
+    record = run.driver.record
+    # Objects in memory are hashed only if that can spare work later. Files are cheap to stamp.
+    watched = [matrix for matrix in given.distinct if resumable or matrix.location]
+    stamps = [matrix.fingerprint() for matrix in watched]
+    factors = readable(run, given, claim.scratch)
+    load = factors.workload()
+    ranked = rank(load, run.resources, demands)
+    if ranked[0].layout.numerics.may_overflow:
+        _check_range(run, factors, claim.scratch)
+    tiles: list[Tile] = []
+    if resumable:
+        known = [
+            stamp or x.fingerprint() for stamp, x in zip(stamps, factors.distinct, strict=True)
+        ]
+        what = known, factors.flip, demands.rtol, ranked[0].layout.symmetric
+        recipe = hashlib.sha256(repr(what).encode()).hexdigest()
+        if earlier := claim.resume(recipe):
+            grid = cuts.spans(earlier.note[0]), cuts.spans(earlier.note[1])
+            ranked = rank(load, run.resources, demands, grid)
+            tiles = _intact(run, ranked[0].layout, claim.shelf, earlier.tiles)
+        sides = ranked[0].layout.a_panels, ranked[0].layout.b_panels
+        claim.begin(recipe, [[0, *(panel.stop for panel in side)] for side in sides], tiles)
+    layout = ranked[0].layout
+    wanted = _missing(layout, tiles)
+    record.tiles = layout.tile_count
+    if tiles:
+        left = sum(wanted(i, j) for group in layout.groups() for i, j in group)
+        record.tiles_done = record.tiles_resumed = record.tiles - left
+        # What the earlier run reached is not on record, only that it met rtol.
+        record.bound = demands.rtol
+
+    def accept(tile: Tile) -> None:
+        if resumable:
+            claim.record(tile)
+        tiles.append(tile)
+        record.tiles_done += 1
+
+    if record.tiles_done < record.tiles:
+        _compute(run, factors, layout, (claim.shelf, claim.scratch), wanted, accept)
+    for matrix, stamp in zip(watched, stamps, strict=True):
+        if matrix.location and matrix.fingerprint() != stamp:
+            raise InputError(
+                f"{matrix.location} changed while the product was being computed. Run the call "
+                "again, with overwrite=True (--overwrite), once nothing writes to it."
+            )
+    if layout.numerics.exact:
+        record.bound = 0.0
+    plan = plan_of(ranked, run.resources, run.driver.stragglers, forced=bool(demands.scheme))
+    return claim.finish(_assembled(layout, claim.shelf, tiles)), plan
+
+
+def _compute(
+    run: Session,
+    factors: Factors,
+    layout: Layout,
+    shelves: tuple[Shelf, Shelf],
+    wanted: Callable[[int, int], bool],
+    accept: Callable[[Tile], None],
+) -> None:
+    driver, scratch, budget = run.driver, shelves[1], layout.budget
+    driver.set_lanes(budget.lanes)
+
+    def side(matrix: Windowed, panels: Sequence[range], retile: bool) -> Side:
+        if retile:
+            matrix = prepare.retile(driver, matrix, panels, scratch, budget)
+        scaled = layout.numerics.scaled
+        return Side(
+            matrix, prepare.norms(driver, matrix, panels, scratch, budget) if scaled else None
+        )
+
+    assert isinstance(factors.a, Windowed) and isinstance(factors.b, Windowed)
+    a = side(
+        factors.a.transposed() if factors.flip else factors.a, layout.a_panels, layout.retile[0]
+    )
+    b = a if layout.symmetric else side(factors.b, layout.b_panels, layout.retile[1])
+    Products(driver, layout, (a, b), shelves, wanted, accept).run()
+
+
+def _assembled(layout: Layout, shelf: Shelf, tiles: list[Tile]) -> Tiled:
+    mirrors = [tile.mirrored() for tile in tiles if layout.symmetric and tile.rows != tile.cols]
+    load = layout.load
+    return Tiled(shelf.location, load.shape, layout.numerics.dtype, load.sparse, tiles + mirrors)
+
+
+def _intact(run: Session, layout: Layout, shelf: Shelf, tiles: list[Tile]) -> list[Tile]:
+    """Those of an earlier run's tiles that read back whole: a crash may have cut some short."""
+    whole = _assembled(layout, shelf, tiles)
+    crops = (whole.crop(tile.rows, tile.cols) for tile in tiles)
+    found: list[Tile | None] = []
+    checks = [functools.partial(tasks.intact, crop, run.budget.slab) for crop in crops]
+    run.driver.map("check", checks, found.append)
+    return [tile for tile in found if tile]
+
+
+def _missing(layout: Layout, done: list[Tile]) -> Callable[[int, int], bool]:
+    """Tells whether tile (i, j) lies outside all of `done`, which are from coarser grids."""
+    corners = [(t.rows.start, t.rows.stop, t.cols.start, t.cols.stop) for t in done]
+    top, bottom, left, right = np.array(corners, np.int64).reshape(-1, 4).T
+
+    def missing(i: int, j: int) -> bool:
+        row, col = layout.a_panels[i].start, layout.b_panels[j].start
+        return not ((top <= row) & (row < bottom) & (left <= col) & (col < right)).any()
+
+    return missing
+
+
+def _check_range(run: Session, factors: Factors, scratch: Shelf) -> None:
+    """Refuse an integer product that does not fit int64, by computing it roughly first."""
+    load, record = factors.workload(), run.driver.record
+    a, b = (dataclasses.replace(x, dtype=np.dtype(np.float64)) for x in (load.a, load.b))
+    demands = Demands(stragglers=run.driver.stragglers, rtol=1e-6)
+    rough: Choice = choose(Workload(a, b, load.gram), run.resources, demands)
+    tiles: list[Tile] = []
+    _compute(run, factors, rough.layout, (scratch, scratch), lambda i, j: True, tiles.append)
+    product = _assembled(rough.layout, scratch, tiles)
+    largest = prepare.profiled(run.driver, product, run.budget).profile().largest
+    if largest + record.bound * largest_sum(a, b) >= 2.0**63:
+        raise AccuracyError(
+            f"The integer product cannot be exact: its entries reach {largest:.3g}, from sums of "
+            f"up to {largest_sum(a, b):.3g}, and int64 ends at 9.22e+18. Convert an operand to "
+            "float64."
+        )

@@ -1,0 +1,75 @@
+"""Running the randomised check, on a cluster or in this process."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from gcepc_storage.errors import DamagedError
+from gcepc_storage.matrix import Matrix, Windowed
+from gcepc_storage.tile import Shelf
+
+from ..planning.workload import Demands
+from . import prepare
+from .checking import Mapper, holds
+from .job import Factors
+from .record import Record
+from .session import Placement, session, temporary_claim
+
+
+def objection(
+    factors: Factors,
+    product: Matrix,
+    demands: Demands,
+    placement: Placement,
+    record: Record,
+    storage_options: Mapping[str, Any] | None,
+) -> str | None:
+    """Why `product` is not that of `factors`; None if it is."""
+    shape = factors.a.shape[0 if factors.flip else 1], factors.b.shape[1]
+    turned = product.vector and product.shape != shape
+    if product.shape != (shape[::-1] if turned else shape):
+        return f"Its shape is {product.shape}, not {shape}."
+    matrices = [*factors.distinct, product]
+    with contextlib.ExitStack() as stack:
+
+        @functools.cache
+        def scratch() -> Shelf:
+            return stack.enter_context(temporary_claim(storage_options)).scratch
+
+        mapper: Mapper
+        # Arrays that are all in memory already are checked fastest right here.
+        if placement.client and any(x.location or not isinstance(x, Windowed) for x in matrices):
+            store = None if all(map(prepare.in_place, matrices)) else scratch().root
+            run = stack.enter_context(session(placement, demands, record, matrices, store))
+            staged = (
+                x if prepare.in_place(x) else prepare.stage(run.driver, x, scratch())
+                for x in matrices
+            )
+            mapper, parts = run.driver.map, prepare.task_count(run.driver, run.budget)
+        else:
+            staged = (x if isinstance(x, Windowed) else x.write_tiles(scratch()) for x in matrices)
+            mapper, parts = functools.partial(_map_here, record), 1
+        *operands, c = (x for x in staged if isinstance(x, Windowed))
+        a = operands[0].transposed() if factors.flip else operands[0]
+        try:
+            right = holds(
+                a, operands[-1], c.transposed() if turned else c, demands.rtol, mapper, parts
+            )
+        except DamagedError as error:
+            if product.location and str(error).startswith(f"{product.location}/"):
+                return str(error)
+            raise
+    return None if right else "At least one of its entries is wrong."
+
+
+def _map_here(
+    record: Record, stage: str, tasks: Sequence[Callable[[], Any]], take: Callable[[Any], None]
+) -> None:
+    record.begin_stage(stage, len(tasks))
+    for task in tasks:
+        take(task())
+        record.steps_done += 1
+        record.show()
