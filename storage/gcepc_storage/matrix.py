@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import contextlib
+import html
 import math
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, Self
@@ -109,6 +110,9 @@ class Matrix(abc.ABC):
         kind = "sparse" if self.sparse else "dense"
         where = f" at {self.location}" if self.location else ""
         return f"<Matrix {self.shape[0]}×{self.shape[1]} {self.dtype} {kind}, {self.format}{where}>"
+
+    def _repr_html_(self) -> str:
+        return html_table("Matrix", headline(self.shape, self.dtype, self.sparse), facts(self))
 
     @contextlib.contextmanager
     def _loading(self) -> Iterator[None]:
@@ -306,3 +310,39 @@ def aligned_slabs(
         even = min(limit, 1.05 * total / max(1, math.ceil(total / limit)))
         for slab in blocks.cut_by_weight(weights, even):
             yield blocks.shift(slab, scan.start)
+
+
+def headline(shape: tuple[int, int], dtype: object, sparse: bool) -> str:
+    return f"{shape[0]:,} × {shape[1]:,} {dtype}, {'sparse' if sparse else 'dense'}"
+
+
+def facts(matrix: Matrix) -> list[tuple[str, str]]:
+    """The rest of `describe`, as names and values for people."""
+
+    def words(value: Any) -> str:
+        if isinstance(value, dict):
+            return ", ".join(f"{k}: {words(v)}" for k, v in value.items() if v is not None)
+        if isinstance(value, str):
+            return value if len(value) > 1 and value.isprintable() else repr(value)
+        return f"{value:,}" if type(value) is int else str(value)
+
+    return [
+        (name.replace("_", " "), words(value))
+        for name, value in matrix.describe().items()
+        if value is not None and name not in ("shape", "dtype", "sparse")
+    ]
+
+
+def html_table(title: str, subtitle: str, rows: list[tuple[str, str]]) -> str:
+    """Names and values for a notebook, escaped, and in the colours of its theme."""
+    cell = "text-align:left;vertical-align:top;padding:2px 12px 2px 4px"
+    body = "".join(
+        f'<tr><th style="{cell};font-weight:normal;opacity:.7;white-space:nowrap">'
+        f'{html.escape(name)}</th><td style="{cell};white-space:pre-line;max-width:56em">'
+        f"{html.escape(value)}</td></tr>"
+        for name, value in rows
+    )
+    return (
+        f"<div><b>{html.escape(title)}</b> {html.escape(subtitle)}"
+        f'<table style="margin:4px 0;table-layout:auto">{body}</table></div>'
+    )
