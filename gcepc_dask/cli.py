@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
 import signal
 import sys
+import traceback
 from collections.abc import Sequence
 from types import FrameType
 
@@ -17,12 +19,15 @@ EXIT_CODES = {
     errors.InputError: 2,
     errors.InputTypeError: 2,
     errors.MissingDependencyError: 2,
-    errors.StoreError: 3,
+    OSError: 3,
     errors.AccuracyError: 4,
-    errors.BudgetError: 5,
+    MemoryError: 5,
     errors.ClusterError: 6,
 }
 """A failed check exits with 1, and a signal with 128 plus its number."""
+
+_BUG = 70
+"""EX_SOFTWARE. Python's own code for an uncaught error, 1, would pass for a failed check."""
 
 
 class _Terminated(KeyboardInterrupt):
@@ -36,26 +41,36 @@ def _terminate(number: int, frame: FrameType | None) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = parser().parse_args(arguments)
+    arguments = sys.argv[1:] if arguments is None else arguments
+    # Looked up directly, so that arguments that do not parse are reported as JSON too.
+    as_json, command = "--json" in arguments, None
     before = signal.signal(signal.SIGTERM, _terminate)
     try:
-        from .commands import COMMANDS
+        options = parser().parse_args(arguments)
+        command = options.command
+        # Standard output is for the outcome alone, whatever a library may print.
+        with contextlib.redirect_stdout(sys.stderr):
+            from .commands import COMMANDS
 
-        outcome = COMMANDS[options.command](options)
-        _say(json.dumps(outcome.data) if options.json else outcome.text)
+            outcome = COMMANDS[command](options)
+        _say(json.dumps(outcome.data) if as_json else outcome.text)
         return outcome.code
-    except errors.GcepcError as error:
-        kind, message = type(error).__name__, str(error)
-        code = next(code for base, code in EXIT_CODES.items() if isinstance(error, base))
     except KeyboardInterrupt as stop:
         kind, message = "Interrupted", "Interrupted."
-        if options.command in ("crossprod", "matmul"):
-            message += " Run the same command again to resume."
+        if command in ("crossprod", "matmul"):
+            message += " Run the same command again: a gcepc store resumes where it stopped."
         code = 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
+    except Exception as error:
+        kind = type(error).__name__
+        message = str(error) or kind
+        code = next((code for base, code in EXIT_CODES.items() if isinstance(error, base)), _BUG)
+        if code == _BUG:
+            traceback.print_exc()
+            message = f"This is a bug. Please report it with the traceback above: {message}"
     finally:
         signal.signal(signal.SIGTERM, before)
     print(f"gcepc: {message}", file=sys.stderr)
-    if options.json:
+    if as_json:
         _say(json.dumps({"error": kind, "message": message, "exit_code": code}))
     return code
 

@@ -17,6 +17,7 @@ from gcepc_storage.opening import open_matrix
 
 from . import settings
 from .coding.scheme import Scheme, surviving, whole_number
+from .display.progress import busy
 from .flags import READ_OPTIONS, SCHEME_OPTIONS
 
 if TYPE_CHECKING:
@@ -42,7 +43,9 @@ def _operands(options: Namespace, *paths: str | None) -> list[Matrix | None]:
         kept = dict(reading)
         while path not in opened:
             try:
-                opened[path] = open_matrix(path, storage_options=options.storage_options, **kept)
+                with busy("reading", options.progress):
+                    matrix = open_matrix(path, storage_options=options.storage_options, **kept)
+                opened[path] = matrix
             except InapplicableError as error:
                 del kept[error.option]
                 if error.option in untaken:
@@ -51,6 +54,15 @@ def _operands(options: Namespace, *paths: str | None) -> list[Matrix | None]:
     for refusal in filter(None, untaken.values()):
         raise refusal
     return [None if path is None else opened[path] for path in paths]
+
+
+def _about(
+    operands: list[Matrix | None], text: str, data: dict[str, Any], code: int = 0
+) -> Outcome:
+    """An outcome that first says how the operands were understood."""
+    distinct = [matrix for matrix in dict.fromkeys(operands) if matrix]
+    described = {"operands": [matrix.describe() for matrix in distinct]}
+    return Outcome("\n".join([*map(repr, distinct), text]), described | data, code)
 
 
 def _job(options: Namespace) -> dict[str, Any]:
@@ -115,13 +127,8 @@ def _product(options: Namespace) -> Outcome:
         product = getattr(api, options.command)(a, b, client=client, **output, **job)
     if options.report:
         product.report.save(options.report)
-    operands = [x for x in dict.fromkeys((a, b)) if x]
-    data = {
-        "operands": [x.describe() for x in operands],
-        "product": open_matrix(product).describe(),
-        "report": product.report.to_dict(),
-    }
-    return Outcome("\n".join([*map(repr, operands), repr(product), repr(product.report)]), data)
+    data = {"product": open_matrix(product).describe(), "report": product.report.to_dict()}
+    return _about([a, b], f"{product!r}\n{product.report!r}", data)
 
 
 def _plan(options: Namespace) -> Outcome:
@@ -130,7 +137,7 @@ def _plan(options: Namespace) -> Outcome:
     job, (a, b) = _job(options), _operands(options, options.a, options.b)
     with _client(options) as client:
         made = plan(a, b, client=client, matmul=options.matmul, threads=options.threads, **job)
-    return Outcome(repr(made), made.to_dict())
+    return _about([a, b], repr(made), {"plan": made.to_dict()})
 
 
 def _convert(options: Namespace) -> Outcome:
@@ -138,9 +145,9 @@ def _convert(options: Namespace) -> Outcome:
 
     (source,) = _operands(options, options.source)
     assert source is not None
-    target = convert(
-        source, options.target, **_given(options, "to", "overwrite", "storage_options")
-    )
+    output = _given(options, "to", "overwrite", "storage_options")
+    with busy("converting", options.progress):
+        target = convert(source, options.target, **output)
     return Outcome(
         f"{source!r}\n{target!r}", {"source": source.describe(), "target": target.describe()}
     )
@@ -162,7 +169,9 @@ def _verify(options: Namespace) -> Outcome:
         shared = options.matmul, options.rtol, client, options.progress, options.storage_options
         objection = objection_to(a, b, options.c, *shared)
     text = f"It is not the product. {objection}" if objection else "It is the product."
-    return Outcome(text, {"verified": not objection, "reason": objection}, 1 if objection else 0)
+    return _about(
+        [a, b], text, {"verified": not objection, "reason": objection}, int(bool(objection))
+    )
 
 
 def _demo(options: Namespace) -> Outcome:

@@ -6,6 +6,8 @@ import argparse
 import json
 from typing import Any, NoReturn
 
+from gcepc_storage.errors import InputError
+
 from . import __version__
 
 READ_OPTIONS = "format", "columns", "index_base", "shape", "header", "delimiter", "decimal"
@@ -18,7 +20,7 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **options)
 
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: {message}. See '{self.prog} --help'.\n")
+        raise InputError(f"{message}. See '{self.prog} --help'.")
 
 
 def _pair(text: str) -> tuple[int, int]:
@@ -69,7 +71,6 @@ def _cluster(command: argparse.ArgumentParser, workers: str | None) -> None:
     add("--tls-cert", metavar="PATH", help="this client's certificate")
     add("--tls-key", metavar="PATH", help="this client's key")
     add("--wait", metavar="TIME", help="how long to go on with no running worker (default 120s)")
-    add("--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal")
 
 
 def _job(command: argparse.ArgumentParser) -> None:
@@ -94,7 +95,7 @@ def parser() -> argparse.ArgumentParser:
         prog="gcepc",
         description="Multiply matrices larger than memory on Dask, whatever workers stall or die.",
         epilog="Exit codes: 0 done, 1 a check failed, 2 bad input, 3 storage, 4 accuracy, "
-        "5 memory, 6 cluster, 130 Ctrl-C, 143 SIGTERM.",
+        "5 memory, 6 cluster, 70 a bug, 130 Ctrl-C, 143 SIGTERM.",
     )
     top.add_argument("--version", action="version", version=f"gcepc-dask {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
@@ -150,4 +151,10 @@ def parser() -> argparse.ArgumentParser:
     verify.add_argument("--rtol", type=float, help="the error allowed (default 1e-10)")
     _cluster(verify, None)
     _reading(verify)
+
+    for name, reader in commands.choices.items():
+        if name != "demo":
+            reader.add_argument(
+                "--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal"
+            )
     return top

@@ -1,0 +1,145 @@
+"""What is said about each object, as rows that the text and the HTML share."""
+
+from __future__ import annotations
+
+import collections
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+from gcepc_storage.matrix import Matrix, facts, headline
+
+from ..coding.scheme import Scheme, kind_of, mixes
+from .units import counted, duration, size
+
+if TYPE_CHECKING:
+    from ..planning.plan import Plan
+    from ..planning.resident import Residence
+    from ..report import Report
+
+OUTCOMES = "used", "unused", "withdrawn", "lost", "failed"
+
+_MOST_NAMED = 8
+_STRAGGLING = {
+    "overtaken": "overtaken by a spare task",
+    "late": "late past its deadline",
+    "silent": "silent from the start",
+}
+
+
+class Summary(NamedTuple):
+    """A value may have several lines."""
+
+    title: str
+    headline: str
+    rows: list[tuple[str, str]]
+
+
+def of_scheme(scheme: Scheme) -> Summary:
+    groups = f"{counted(scheme.groups, 'group')} of {scheme.group_size}"
+    mixed = f"{counted(scheme.weight_a, 'block')} of a, and {scheme.weight_b} of b"
+    rows = [
+        ("workers", f"{scheme.workers:,}, in {groups}"),
+        ("threshold", f"any {scheme.threshold:,} decode, so {scheme.stragglers:,} may stall"),
+        (
+            "groups needed",
+            f"{scheme.groups_needed}, each with {counted(scheme.group_threshold, 'response')}",
+        ),
+        ("a share mixes", mixed if mixes(scheme) else "nothing"),
+        ("points, decode", f"{scheme.points}, {scheme.decode}"),
+    ]
+    return Summary("Scheme", kind_of(scheme), rows)
+
+
+def of_matrix(matrix: Matrix) -> Summary:
+    return Summary("Matrix", headline(matrix.shape, matrix.dtype, matrix.sparse), facts(matrix))
+
+
+def of_plan(plan: Plan) -> Summary:
+    down, across = plan.tiles
+    product = headline(plan.shape, plan.dtype, plan.sparse)
+    entries = f"about {counted(plan.entries, 'entry', 'entries')}, " if plan.sparse else ""
+    retiled = f"; {' and '.join(plan.retiled)} re-tiled first" if plan.retiled else ""
+    others = (f"{_named(scheme)}: {duration(seconds)}" for scheme, seconds in plan.alternatives)
+    rows = [
+        ("why", plan.reason),
+        ("tolerance", _tolerance(plan.stragglers)),
+        ("accuracy", _accuracy(plan.bound)),
+        ("product", f"{product}, {entries}{size(plan.nbytes)}"),
+        (
+            "layout",
+            f"{down} × {across} tiles, {counted(plan.bands, 'band')} of the inner dimension, "
+            f"{counted(plan.rounds, 'round')}",
+        ),
+        ("memory", f"up to {size(plan.memory)} a worker, of {size(plan.memory_allowed)} allowed"),
+        ("traffic", f"{size(plan.bytes_read)} read, {size(plan.bytes_moved)} moved{retiled}"),
+        ("work", f"{plan.redundancy:.2f}× the multiplications of the plain product"),
+        ("model time", duration(plan.seconds)),
+        ("alternatives", "\n".join(others)),
+    ]
+    cluster = f"{counted(plan.workers, 'worker')} of {counted(plan.threads, 'thread')}"
+    return Summary("Plan", f"{_named(plan.scheme)} on {cluster}", [row for row in rows if row[1]])
+
+
+def of_report(report: Report) -> Summary:
+    tasks: collections.Counter[str] = collections.Counter()
+    for counts in report.workers.values():
+        tasks.update(counts)
+    resumed = f", {report.tiles_resumed:,} of them resumed" if report.tiles_resumed else ""
+    accuracy = _accuracy(report.bound)
+    if report.bound and report.amplification > 1:
+        accuracy += f"; decoding amplified rounding {report.amplification:,.1f}×"
+    rows = [
+        ("tiles", f"{report.tiles:,}{resumed}"),
+        ("accuracy", accuracy),
+        ("tolerance", _tolerance(report.tolerance)),
+        ("stragglers", _stragglers(report)),
+        ("tasks", ", ".join(f"{tasks[o]:,} {o}" for o in OUTCOMES if tasks[o]) or "none"),
+    ]
+    workers = counted(report.plan.workers, "worker")
+    gist = f"{_named(report.scheme)} on {workers}, in {duration(report.seconds)}"
+    return Summary("Report", gist, rows)
+
+
+def of_product(matrix: Matrix, report: Report) -> Summary:
+    run = of_report(report)
+    kept = [row for row in run.rows if row[0] in ("accuracy", "stragglers")]
+    rows = [*facts(matrix), ("computed by", run.headline), *kept]
+    return Summary("Product", headline(matrix.shape, matrix.dtype, matrix.sparse), rows)
+
+
+def of_operator(plans: Sequence[Residence], tolerance: int, closed: bool) -> Summary:
+    a = plans[1].operand
+    gist = headline((a.height, a.width), plans[1].numerics.working, a.sparse)
+    if closed:
+        return Summary("Operator", f"{gist}, closed", [])
+    rows = [("tolerance", _tolerance(tolerance)), ("matrix", size(plans[1].matrix_bytes))]
+    for name, plan in zip(("op @ x", "op.T @ y"), plans, strict=True):
+        held = f"{size(plan.nbytes)} {'streamed from the store' if plan.streamed else 'resident'}"
+        if plan.matrix_bytes:
+            held += f", {plan.nbytes / plan.matrix_bytes:.2f}× the matrix"
+        copies = f"{size((tolerance + 1) * plan.matrix_bytes)}, {tolerance + 1}×"
+        rows.append((name, f"{_named(plan.scheme)}\n{held} (replication in memory: {copies})"))
+    return Summary("Operator", gist, rows)
+
+
+def _named(scheme: Scheme) -> str:
+    """`kind_of`, told apart from the same replication with the inner dimension cut otherwise."""
+    cut = scheme.k_p > 1 and not mixes(scheme)
+    return f"{kind_of(scheme)} (k_p={scheme.k_p})" if cut else kind_of(scheme)
+
+
+def _tolerance(stragglers: int) -> str:
+    if not stragglers:
+        return "none: a stalled worker costs a time-out"
+    return f"any {counted(stragglers, 'worker')} may stall for ever"
+
+
+def _accuracy(bound: float) -> str:
+    return f"each entry within {bound:.1e}·‖a_i‖·‖b_j‖" if bound else "exact"
+
+
+def _stragglers(report: Report) -> str:
+    named = [f"{w}, {_STRAGGLING.get(how, how)}" for w, how in sorted(report.stragglers.items())]
+    if len(named) > _MOST_NAMED:
+        named[_MOST_NAMED:] = [f"and {len(named) - _MOST_NAMED:,} more, in report.stragglers"]
+    return "\n".join(named) or "none"
