@@ -3,13 +3,13 @@ import tempfile
 
 import numpy as np
 import pytest
-from support import dense
 
 from gcepc_storage import sorting
 from gcepc_storage.formats import text
 from gcepc_storage.location import Location
 from gcepc_storage.matrix import Windowed
 from gcepc_storage.tile import Shelf
+from support import dense
 
 
 @pytest.fixture

@@ -18,7 +18,6 @@ import pytest
 import scipy.sparse as sp
 import sparse
 import zarr
-from support import dense, random_matrix
 
 from gcepc_storage.convert import convert
 from gcepc_storage.errors import (
@@ -31,6 +30,7 @@ from gcepc_storage.errors import (
 )
 from gcepc_storage.formats import zarr_store
 from gcepc_storage.opening import open_matrix
+from support import dense, random_matrix
 
 A = random_matrix((24, 18), 0.3)
 LAYOUTS = {"CSR": sp.csr_matrix, "CSC": sp.csc_matrix, "dense": dense}
@@ -115,6 +115,10 @@ def test_plain_zarr(tmp_path, check, options):
     assert open_matrix(array).shared
     assert open_matrix(array).grain == tuple(np.minimum(options["chunks"], A.shape))
     check(open_matrix(shutil.make_archive(str(tmp_path / "a"), "zip", tmp_path / "a")), A)
+    with zipfile.ZipFile(tmp_path / "uncompressed.zip", "w") as archive:
+        for path in (tmp_path / "a").rglob("*"):
+            archive.write(path, path.relative_to(tmp_path / "a"))
+    check(open_matrix(tmp_path / "uncompressed.zip"), A)
 
 
 def test_zarr_in_memory_is_not_shared(check):

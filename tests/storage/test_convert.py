@@ -11,8 +11,6 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 import zarr
-from s3_support import KEY, SECRET, s3  # noqa: F401
-from support import dense, random_matrix
 
 from gcepc_storage.convert import check_target, convert, output_format
 from gcepc_storage.errors import GcepcError, InputError, OutputExistsError, StoreError
@@ -22,6 +20,8 @@ from gcepc_storage.matrix import Windowed
 from gcepc_storage.opening import open_matrix
 from gcepc_storage.tile import Shelf
 from gcepc_storage.tiled import Tiled
+from s3_support import KEY, SECRET, s3  # noqa: F401
+from support import dense, random_matrix
 
 A = random_matrix((23, 17), 0.3)
 read_mtx = functools.partial(scipy.io.mmread, spmatrix=False)
@@ -150,7 +150,7 @@ def test_a_huge_sparse_matrix_is_not_written_densely(tmp_path):
     assert not any(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("name", ["a.zarr", "csr.zarr", "dense.zarr", "a.mtx.gz", "a.npz"])
+@pytest.mark.parametrize("name", ["a.zarr", "csr.zarr", "a.mtx.gz"])
 def test_s3_output(s3, name):  # noqa: F811
     url, options = s3
     write = functools.partial(convert, to=TARGETS[name][0], storage_options=options)

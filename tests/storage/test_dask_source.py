@@ -5,13 +5,13 @@ import pytest
 import scipy.sparse as sp
 import sparse
 from distributed import Client
-from support import dense, random_matrix
 
 from gcepc_storage.convert import convert
 from gcepc_storage.errors import InputError, InputTypeError, NotFoundError
 from gcepc_storage.location import Location
 from gcepc_storage.opening import open_matrix
 from gcepc_storage.tile import Shelf, Tile
+from support import dense, random_matrix
 
 A = random_matrix((20, 14), 0.3, sparse=False)
 

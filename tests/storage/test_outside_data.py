@@ -8,11 +8,11 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 import zarr
-from support import DATA, dense, needs_data
 
 from gcepc_storage.convert import convert
 from gcepc_storage.errors import InputError
 from gcepc_storage.opening import open_matrix
+from support import DATA, dense, needs_data
 
 pytestmark = needs_data
 

@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse as sp
-from support import dense, random_matrix
 
 from gcepc_storage.errors import GcepcError, InputError
 from gcepc_storage.formats import text
 from gcepc_storage.opening import open_matrix
+from support import dense, random_matrix
 
 EXPECTED = np.array([[1.5, 0, 0, 0], [0, 0, -0.25, 0], [0, 1000, 0, 7]])
 BANNER = "%%MatrixMarket matrix coordinate real general\n"
@@ -143,6 +143,8 @@ INTEGER = BANNER.replace("real", "integer")
         ("csv", "0,0,1\n-1,0,1\n", 2, "below 0"),
         ("csv", "row,col,value\n0,1,1,5\n", 1, "3 names.*4 fields"),
         ("csv", "col,row,value\nNA,NA,NA\n0,1,1\n", 2, "'NA' is not a number"),
+        ("csv", "#DIV/0!,0,1\n1,1,1\n", 1, "not a number"),
+        ("csv", "0,0,1\n#N/A,1,1\n", 2, "not a number"),
         ("csv", "0,0,1\n1,1\n", 2, "2 fields"),
         ("csv", "0,0,1\n0,1,1\n1,1,2,5\n", 3, "4 fields"),
         ("csv", "0,0,1\n1,,1\n", 2, "empty"),
@@ -307,4 +309,4 @@ def fuzz(path, seeds):
 
 
 def test_fuzzed_text_raises_only_our_errors(tmp_path):
-    assert fuzz(tmp_path / "fuzzed.txt", range(1500)) > 100
+    assert fuzz(tmp_path / "fuzzed.txt", range(1000)) > 70

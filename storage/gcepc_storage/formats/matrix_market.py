@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..sequential import MAX_ENTRIES, Sequential
 from ..sorting import BATCH_ENTRIES, Entries
 from . import table
-from .text import COMMENT_MARKS, TextFile, quoted
+from .text import TextFile, is_comment, quoted
 
 _FIELDS = {
     "real": (np.float64, [table.REAL]),
@@ -118,12 +118,11 @@ class MatrixMarket(Sequential):
         """The size line's number and text, and the last comment above that looks like one."""
         number, commented = banner_line, None
         for number, line in self._file.lines():
-            bare = line.lstrip(' \t"')
             if number <= banner_line:
                 continue
-            if not bare.startswith(COMMENT_MARKS):
+            if not is_comment(line):
                 return number, re.sub(r"\s[#%].*", "", line), commented
-            if sizes := _sizes(bare.lstrip("%#"), length):
+            if sizes := _sizes(line.lstrip('"#% \t'), length):
                 commented = number, sizes
         return number + 1, "", commented
 

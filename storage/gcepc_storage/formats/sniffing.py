@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from .columns import names_indices
 from .table import WHITESPACE, split_line
-from .text import COMMENT_MARKS, TextFile, quoted
+from .text import TextFile, is_comment, quoted
 
 _SAMPLE_LINES = 200
 _DELIMITERS = ";", "\t", ",", "|", WHITESPACE
@@ -86,11 +86,10 @@ def _sample(file: TextFile) -> tuple[list[Line], str]:
     sample: list[Line] = []
     comment = ""
     for number, line in file.lines():
-        bare = line.lstrip(' \t"')
-        if not bare.startswith(COMMENT_MARKS):
+        if not is_comment(line):
             sample.append((number, line))
         elif not sample:
-            comment = bare.lstrip("#% \t")
+            comment = line.lstrip('"#% \t')
         if len(sample) == _SAMPLE_LINES:
             break
     return sample, comment

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from .text import COMMENT_MARKS, Chunk, TextFile, quoted
+from .text import COMMENT_MARKS, SPREADSHEET_ERROR, Chunk, TextFile, quoted
 
 WHITESPACE = " "
 """The delimiter that stands for any run of spaces and tabs."""
@@ -27,6 +27,7 @@ INDEX, INTEGER, UNSIGNED, REAL, NUMBER = "index", "integer", "unsigned", "real",
 _TYPES = {INDEX: pa.int64(), INTEGER: pa.int64(), UNSIGNED: pa.uint64(), REAL: pa.float64()}
 _THOUSANDS = r"^[-+]?[1-9]\d{0,2}([.,]\d{3})+$"
 _BLANKS = " \t\f\v"
+_BYTES_PER_THREAD = 2**19
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,8 +65,10 @@ class TableParser:
         delimiter = layout.delimiter
         if delimiter == WHITESPACE and b"\t" in content[:80]:
             delimiter = "\t"
-        if len(layout.kinds) < layout.width and any(m.encode() in content for m in COMMENT_MARKS):
-            # In a column that is not converted, nothing would stumble over a comment.
+        padding = [2 * delimiter, f"\n{delimiter}", f"{delimiter}\n"]
+        traps = [*COMMENT_MARKS, *(padding if layout.delimiter == WHITESPACE else [])]
+        if len(layout.kinds) < layout.width and any(t.encode() in b"\n" + content for t in traps):
+            # In a column that is not converted, nothing would stumble over these.
             return None
         marks = {mark for mark in self._marks.values() if mark}
         decimal = min(marks, default="," if delimiter == ";" else ".")
@@ -75,8 +78,7 @@ class TableParser:
                 pa.BufferReader(content),
                 pyarrow.csv.ReadOptions(
                     column_names=[str(at) for at in range(layout.width)],
-                    use_threads=False,
-                    block_size=len(content) + 1,
+                    block_size=_BYTES_PER_THREAD,
                 ),
                 pyarrow.csv.ParseOptions(delimiter=delimiter),
                 pyarrow.csv.ConvertOptions(
@@ -206,15 +208,18 @@ def records(chunk: Chunk, delimiter: str) -> tuple[pa.Array, np.ndarray]:
     """The lines that are neither blank nor comments, without padding, and their numbers."""
     text = chunk.text()
     lines = pc.split_pattern(pa.array([text[:-1]], pa.string()), "\n").flatten()
+    marked = any(mark in text for mark in COMMENT_MARKS)
     if delimiter == WHITESPACE:
-        if any(mark in text for mark in COMMENT_MARKS):
-            lines = pc.replace_substring_regex(lines, r"\s[#%].*", "")
         lines = pc.ascii_ltrim(lines, _BLANKS)
+        if marked:
+            lines = pc.replace_substring_regex(lines, r"\s[#%].*", "")
     lines = pc.ascii_rtrim(lines, _BLANKS + delimiter)
     bare = pc.ascii_ltrim(lines, _BLANKS + delimiter + '"')
     kept = _mask(pc.not_equal(bare, ""))
-    for mark in COMMENT_MARKS:
-        kept &= ~_mask(pc.starts_with(pc.ascii_ltrim(lines, _BLANKS + '"'), mark))
+    if marked:
+        starts = pc.ascii_ltrim(lines, _BLANKS + '"')
+        comments = np.any([_mask(pc.starts_with(starts, m)) for m in COMMENT_MARKS], axis=0)
+        kept &= ~comments | _mask(pc.match_substring_regex(starts, SPREADSHEET_ERROR))
     return lines.filter(kept), np.flatnonzero(kept) + chunk.lines.start
 
 

@@ -21,6 +21,8 @@ from ..location import Location
 CHUNK_BYTES = 4 * 2**20
 MAX_LINE_BYTES = 16 * 2**20
 COMMENT_MARKS = "#", "%"
+SPREADSHEET_ERROR = r"^#(N/A|[A-Z][A-Z/0]*[!?])"
+"""A cell such as #DIV/0!, whose line must be refused, not skipped as a comment."""
 
 _HEAD_BYTES = 2**16
 _DECOMPRESSORS: dict[bytes, Any] = {
@@ -161,6 +163,11 @@ def _wide_encoding(head: bytes) -> str | None:
     if zeros == [False, True, False, True]:
         return "utf-16-le"
     return "utf-16-be" if zeros == [True, False, True, False] else None
+
+
+def is_comment(line: str) -> bool:
+    bare = line.lstrip(' \t"')
+    return bare.startswith(COMMENT_MARKS) and not re.match(SPREADSHEET_ERROR, bare)
 
 
 def quoted(text: str) -> str:

@@ -7,6 +7,7 @@ import contextlib
 import io
 import json
 import os
+import struct
 import threading
 import weakref
 import zipfile
@@ -26,6 +27,9 @@ from .anndata_layout import join, open_element
 from .binary import open_random, refusing, unseen
 from .detect import ZARR_METADATA
 from .stored import StoredArray
+
+_LOCAL_HEADER = struct.Struct("<26xHH")
+"""The start of a zip member, which ends with the lengths of its name and its extra field."""
 
 
 class _Folder:
@@ -74,7 +78,8 @@ class _Archive:
             if self._zip is None:
                 stack = contextlib.ExitStack()
                 weakref.finalize(self, stack.close)
-                self._zip = zipfile.ZipFile(stack.enter_context(open_random(self.location)))
+                self._file = stack.enter_context(open_random(self.location))
+                self._zip = zipfile.ZipFile(self._file)
                 # Zipping a folder, not its content, puts every key below the folder's name.
                 roots = (n for n in self._zip.namelist() if os.path.basename(n) in ZARR_METADATA)
                 root = min(roots, key=lambda name: name.count("/"), default="")
@@ -88,9 +93,16 @@ class _Archive:
         except KeyError:
             return None
         span = range(member.file_size)[start:stop]
-        with self._lock, archive.open(member) as file:
-            file.seek(span.start)
-            return file.read(len(span))
+        with self._lock:
+            if member.compress_type == zipfile.ZIP_STORED and len(span) < member.file_size:
+                # Before Python 3.12, a seek in a member reads all that precedes it in a shard.
+                self._file.seek(member.header_offset)
+                skipped = sum(_LOCAL_HEADER.unpack(self._file.read(_LOCAL_HEADER.size)))
+                self._file.seek(skipped + span.start, os.SEEK_CUR)
+                return self._file.read(len(span))
+            with archive.open(member) as file:
+                file.seek(span.start)
+                return file.read(len(span))
 
     def keys(self, prefix: str) -> set[str]:
         names = self._archive().namelist()
