@@ -12,7 +12,7 @@ from . import sorting
 from .claim import Claim
 from .formats import writers
 from .location import Location
-from .matrix import Matrix, Windowed
+from .matrix import Matrix, Transposed, Windowed
 from .opening import open_matrix
 from .sequential import Sequential, sort_to_tiles
 from .target import check_target, output_format, publish, workshop
@@ -80,7 +80,7 @@ def convert(
         beside = local = stack.enter_context(workshop(location))
         if not location.local:
             local = Location(stack.enter_context(tempfile.TemporaryDirectory(prefix="gcepc-")))
-        if not isinstance(matrix, Windowed) or _by_columns(matrix):
+        if not isinstance(matrix, Windowed) or matrix.column_major:
             # Workers compute a Dask array, and can reach only the target's file system.
             on_workers = not isinstance(matrix, Windowed | Sequential)
             shared = Shelf(beside / "tiles", lease=beside / "lease", root=beside)
@@ -95,19 +95,12 @@ def convert(
     return open_matrix(location.url, storage_options=storage_options)
 
 
-def _by_columns(matrix: Matrix) -> bool:
-    """Whether reading a sparse matrix row by row would scan the same entries again and again."""
-    if isinstance(matrix, Tiled):
-        return matrix.sparse and any(tile.transposed for tile in matrix.tiles)
-    return isinstance(matrix, Windowed) and matrix.column_major
-
-
 def _tiles(matrix: Matrix, shelf: Shelf, client: Any) -> Tiled:
     """A copy in row-major tiles."""
-    if isinstance(matrix, Windowed) and _by_columns(matrix):
-        if matrix.column_major:
+    if isinstance(matrix, Windowed) and matrix.column_major:
+        if isinstance(matrix, Transposed):
             # Its own pieces are transposed blocks, with an offset for every row in each.
-            stored = matrix.transposed()
+            stored = matrix.base
             found = (sorting.block_entries(*piece) for piece in stored.pieces(*stored.whole))
             batches = (sorting.Entries(cols, rows, values) for rows, cols, values in found)
         else:

@@ -57,7 +57,8 @@ class TableParser:
             return columns, chunk.lines
         lines, numbers = records(chunk, self._layout.delimiter)
         fields = self._split(lines, numbers)
-        texts = {at: pc.list_element(fields, at) for at in self._layout.kinds}
+        starts = fields.offsets.to_numpy()[:-1]
+        texts = {at: fields.values.take(starts + at) for at in self._layout.kinds}
         return [self._convert(at, text, numbers) for at, text in texts.items()], numbers
 
     def _parse_clean(self, chunk: Chunk) -> list[np.ndarray] | None:
@@ -90,16 +91,19 @@ class TableParser:
             )
         except pa.ArrowInvalid:
             return None
-        columns = [column.to_numpy() for column in table.columns]
+        if table.num_rows != len(chunk.lines):
+            return None
+        # PyArrow's own to_numpy would import pandas.
+        columns = [np.concatenate([*map(np.from_dlpack, c.chunks)]) for c in table.columns]
         finite = all(np.isfinite(c).all() for c in columns if c.dtype.kind == "f")
         # PyArrow reads hexadecimal integers, and wraps those that are too large.
         plain = not any(x in content and b"0" + x in content for x in (b"x", b"X"))
-        return columns if finite and plain and table.num_rows == len(chunk.lines) else None
+        return columns if finite and plain else None
 
     def _split(self, lines: pa.Array, numbers: np.ndarray) -> pa.Array:
         layout = self._layout
         fewest = max(layout.kinds) + 1
-        if pc.any(pc.match_substring(lines, '"')).as_py():
+        if _may_hold(lines, '"'):
             cells = [split_line(line, layout.delimiter) for line in lines.to_pylist()]
             if None in cells:
                 raise self._file.error(
@@ -134,7 +138,9 @@ class TableParser:
 
         if self._types[column] != pa.float64():
             digits = (
-                pc.replace_substring_regex(texts, r"^\+(\d)", r"\1") if _has(texts, "+") else texts
+                pc.replace_substring_regex(texts, r"^\+(\d)", r"\1")
+                if _may_hold(texts, "+")
+                else texts
             )
             decimal = pc.all(pc.ascii_is_decimal(pc.ascii_ltrim(digits, "-")), min_count=0)
             if decimal.as_py() and (whole := _cast(digits, self._types[column])) is not None:
@@ -177,9 +183,11 @@ class TableParser:
 
     def _with_points(self, column: int, texts: pa.Array, numbers: np.ndarray) -> pa.Array:
         """`texts` with decimal points. A column's first fractions settle which mark it uses."""
-        found = {mark: _mask(pc.match_substring(texts, mark)) for mark in ".,"}
-        present = [mark for mark in found if found[mark].any()]
         mark = self._marks[column]
+        if mark == "." and not _may_hold(texts, ","):
+            return texts
+        found = {m: _mask(pc.match_substring(texts, m)) for m in ".," if _may_hold(texts, m)}
+        present = [m for m in found if found[m].any()]
         if mark is None and present:
             mark = min(present, key=lambda m: int(np.argmax(found[m])))
             usual = "," if self._layout.delimiter == ";" else "."
@@ -239,8 +247,10 @@ def split_line(line: str, delimiter: str) -> list[str] | None:
     return fields
 
 
-def _has(texts: pa.Array, part: str) -> bool:
-    return bool(pc.any(pc.match_substring(texts, part)).as_py())
+def _may_hold(texts: pa.Array, mark: str) -> bool:
+    """A search of the texts' common buffer, which is far faster than one of each text."""
+    content = texts.buffers()[2]
+    return content is not None and mark.encode() in content.to_pybytes()
 
 
 def _mask(flags: pa.Array) -> np.ndarray:
