@@ -1,0 +1,82 @@
+import dataclasses
+import html
+import re
+
+import pytest
+
+import gcepc_dask as gcepc
+from gcepc_dask.display.text import matrix_text
+from gcepc_dask.display.units import duration, size
+from support import random_matrix
+
+
+def words_of(markup):
+    return html.unescape(re.sub(r"<[^>]*>", " ", markup)).split()
+
+
+@pytest.mark.parametrize(
+    ("nbytes", "text"),
+    [(0, "0 B"), (999, "999 B"), (999_999, "1 MB"), (2 * 10**9, "2 GB"), (1.234e13, "12.3 TB")],
+)
+def test_sizes_have_units(nbytes, text):
+    assert size(nbytes) == text
+
+
+@pytest.mark.parametrize(
+    ("seconds", "text"),
+    [(0.041, "0.04 s"), (2.26, "2.3 s"), (9.99, "10 s"), (59.7, "1 min 0 s"), (3725, "1 h 2 min")],
+)
+def test_durations(seconds, text):
+    assert duration(seconds) == text
+
+
+def test_text_and_html_say_the_same(product, eventful):
+    matrix = gcepc.open_matrix(product)
+    shown = [(x, repr(x)) for x in (eventful, eventful.plan)] + [(matrix, matrix_text(matrix))]
+    for thing, text in shown:
+        assert text.replace(":", "", 1).split() == words_of(thing._repr_html_())
+
+
+def test_users_text_is_escaped(product, eventful):
+    for thing in product, gcepc.open_matrix(product), eventful:
+        assert "<img" not in thing._repr_html_()
+        assert "&lt;img" in thing._repr_html_()
+
+
+def test_scheme_gives_its_threshold():
+    markup = gcepc.Scheme(k_p=3, delta_p=2, groups=3)._repr_html_()
+    assert "9, in 3 groups of 3" in markup
+    assert "any 8 decode, so 1 may stall" in markup
+
+
+def test_plan_explains_itself():
+    plan = gcepc.plan(random_matrix((200, 50)), workers=8, threads=2, memory="2GB", stragglers=2)
+    text = " ".join(repr(plan).split())
+    assert plan.reason in text
+    for part in "8 workers of 2 threads", "any 2 workers", "of 2 GB allowed", "alternatives GC-EPC":
+        assert part in text
+    assert max(map(len, repr(plan).splitlines())) <= 100
+
+
+def test_report_names_stragglers_bound_and_resumed_tiles(eventful):
+    text = repr(eventful)
+    for part in "tcp://b:2, lost", "1,200, 7 of them resumed", f"{eventful.bound:.1e}":
+        assert part in text
+    assert "exact" in repr(dataclasses.replace(eventful, bound=0.0))
+
+
+def test_report_stays_short_on_a_large_cluster(eventful):
+    many = dataclasses.replace(eventful, stragglers={f"tcp://w:{i}": "late" for i in range(400)})
+    assert "and 392 more" in repr(many)
+    assert len(repr(many).splitlines()) < 20
+
+
+def test_operator_compares_its_memory_with_replication(client):
+    a = random_matrix((100, 40), 1.0, sparse=False)
+    with gcepc.encode(a, client=client, scheme=gcepc.Scheme(k_a=2, groups=3)) as op:
+        text = repr(op)
+        assert (
+            text.count("48 kB resident, 1.50× the matrix (replication in memory: 64 kB, 2×)") == 2
+        )
+        assert text.replace(":", "", 1).split() == words_of(op._repr_html_())
+    assert repr(op) == "Operator: 100 × 40 float64, dense, closed"
