@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..errors import InputError, StoreError
+from ..errors import DamagedError, InputError
 from ..location import Location
 from ..matrix import Windowed
 from .stored import StoredArray, StoredCsr, StoredDense
@@ -63,11 +63,11 @@ def _open_sparse(tree: Tree, path: str, layout: str, attributes: Mapping[str, An
     shape = attributes.get("shape", attributes.get("h5sparse_shape"))
     sides = list(shape) if isinstance(shape, list | tuple) or np.ndim(shape) == 1 else []
     if len(sides) != 2 or not all(isinstance(side, int | np.integer) for side in sides):
-        raise StoreError(f"{name} is damaged: its attribute 'shape' is not two whole numbers.")
+        raise DamagedError(f"{name} is damaged: its attribute 'shape' is not two whole numbers.")
 
     def array(part: str) -> StoredArray:
         if not isinstance(found := tree.node(join(path, part)), StoredArray):
-            raise StoreError(f"{name} is damaged: it has no array {part!r}. Write it again.")
+            raise DamagedError(f"{name} is damaged: it has no array {part!r}. Write it again.")
         return found
 
     arrays = array("data"), array("indices"), array("indptr")

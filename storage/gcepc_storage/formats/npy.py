@@ -9,7 +9,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from .. import blocks
-from ..errors import StoreError
+from ..errors import DamagedError
 from ..location import Location
 from .binary import open_random, refusing
 from .stored import StoredArray, StoredDense
@@ -37,7 +37,7 @@ def open_npy(location: Location) -> StoredDense:
     array = _Npy(location)
     matrix = StoredDense(array, location, "", "NumPy file")
     if array.size < array.offset + math.prod(array.shape) * array.dtype.itemsize:
-        raise StoreError(
+        raise DamagedError(
             f"{location} is cut short: its header promises {array.shape} values of "
             f"{array.dtype}, but it has only {array.size:,} bytes. Write it again."
         )

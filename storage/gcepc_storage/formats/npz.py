@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from .. import blocks, sorting
-from ..errors import InputError, StoreError
+from ..errors import DamagedError, InputError
 from ..location import Location
 from ..sequential import MAX_ENTRIES, Sequential
 from ..sorting import Entries
@@ -97,8 +97,8 @@ class SparseNpz(Sequential):
         ):
             yield _Archive(file, stack)
 
-    def _damaged(self, cause: str) -> StoreError:
-        return StoreError(f"{self.location} is damaged: {cause}. Write it again from its source.")
+    def _damaged(self, cause: str) -> DamagedError:
+        return DamagedError(f"{self.location} is damaged: {cause}. Write it again from its source.")
 
     def _scipy_layout(self, archive: _Archive) -> str:
         label = archive["format"].whole()[0]

@@ -16,7 +16,7 @@ import numpy as np
 from .. import blocks
 from ..blocks import Block
 from ..compressed import CsrArrays
-from ..errors import InputError, StoreError
+from ..errors import DamagedError, InputError
 from ..location import Location
 from ..matrix import SLAB_BYTES, Windowed
 from ..profile import Profile
@@ -235,8 +235,8 @@ class StoredCsr(InPlace):
         chunk = max(data.grain[0], indices.grain[0])
         self._height = min(self.shape[0], chunk * self.shape[0] // max(1, self._entries))
 
-    def _damaged(self, cause: str) -> StoreError:
-        return StoreError(f"{self.name} is damaged: {cause}. Write it again from its source.")
+    def _damaged(self, cause: str) -> DamagedError:
+        return DamagedError(f"{self.name} is damaged: {cause}. Write it again from its source.")
 
     def _check_absent(self, data: StoredArray, indices: StoredArray, indptr: StoredArray) -> None:
         """Zarr leaves out chunks of zeros, so an absent one is a fault only where none fits."""
