@@ -1,7 +1,13 @@
+import os
+
 import pytest
 from hypothesis import HealthCheck, settings
 
 from clusters import cluster_of
+from s3_support import s3  # noqa: F401  (a fixture)
+
+# Set here, so that every worker process inherits it.
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 settings.register_profile(
     "seeded",

@@ -29,8 +29,7 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**options)(function)
 
 
-@intrinsic
-def _prefetch(context: Any, array: Any, index: Any) -> Any:
+def _prefetch_code(context: Any, array: Any, index: Any) -> Any:
     """Ask for `array[index]` to be brought into the cache. Any index is harmless."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -43,6 +42,9 @@ def _prefetch(context: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return numba.types.void(array, index), generate
+
+
+_prefetch: Any = intrinsic(_prefetch_code)
 
 
 @_compiled

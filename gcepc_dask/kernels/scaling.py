@@ -130,15 +130,18 @@ class Norms:
         return with_values(block, values)
 
 
-def restore(block: Block, rows: Norms, cols: Norms, noise: float, dtype: Any) -> Block:
+def restore(
+    block: Block, rows: Norms, cols: Norms, noise: float, dtype: Any, mixed: bool = True
+) -> Block:
     """A block of the product from that of the scaled operands.
 
-    Interference cancels only to rounding, so what lies within `noise` of zero is set to zero.
+    If blocks were `mixed`, their interference cancels only to rounding, so what lies within
+    `noise` of zero is set to zero. Otherwise that is done only where the noise would overflow.
     """
-    values = blocks.values(block)
-    values = np.where(np.abs(values) > noise, values, 0)
+    scaled = blocks.values(block)
     with np.errstate(under="ignore"):
-        values *= _by_row(block, rows.fraction)
+        values = scaled * _by_row(block, rows.fraction)
         values *= _by_column(block, cols.fraction)
     values = ldexp(values, _by_row(block, rows.exponent) + _by_column(block, cols.exponent))
+    values[(np.abs(scaled) <= noise) & (mixed or ~np.isfinite(values))] = 0
     return with_values(block, np.rint(values) if np.dtype(dtype).kind == "i" else values)

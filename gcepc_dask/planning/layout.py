@@ -50,6 +50,10 @@ class Layout:
         """The panels that have entries. Tiles of the others are zero, and are not written."""
         return [np.flatnonzero(most).tolist() for _, most in self._counts]
 
+    def occupied_panels(self, side: int) -> list[range]:
+        """Those of A's panels, or with `side` 1 of B's, that have entries."""
+        return [(self.a_panels, self.b_panels)[side][i] for i in self._occupied[side]]
+
     @property
     def tile_count(self) -> int:
         down, across = map(len, self._occupied if self.bands else ([], []))

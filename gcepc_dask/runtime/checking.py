@@ -200,5 +200,5 @@ def _underflow(down: _Columns, across: _Columns, tiniest: float) -> np.ndarray:
     assert down.norms is not None and across.norms is not None
     used = across.norms.fraction > 0
     least = int(across.norms.exponent[used].min()) if used.any() else 0
-    room = ldexp(np.full(len(down.norms.fraction), 4 * tiniest), -down.norms.exponent - least)
-    return np.where(down.norms.fraction > 0, room * used.sum() ** 0.5, 0)
+    room = np.where(down.norms.fraction > 0, 4 * tiniest * used.sum() ** 0.5, 0)
+    return ldexp(room, -down.norms.exponent - least)

@@ -82,12 +82,14 @@ def multiply(
         claim.begin(recipe, [[0, *(panel.stop for panel in side)] for side in sides], tiles)
     layout = ranked[0].layout
     wanted = _missing(layout, tiles)
-    record.tiles = layout.tile_count
+    left = layout.tile_count
     if tiles:
         left = sum(wanted(i, j) for group in layout.groups() for i, j in group)
-        record.tiles_done = record.tiles_resumed = record.tiles - left
         # What the earlier run reached is not on record, only that it met rtol.
         record.bound = demands.rtol
+    expected = len(tiles) + left
+    record.tiles = layout.tile_count
+    record.tiles_done = record.tiles_resumed = layout.tile_count - left
 
     def accept(tile: Tile) -> None:
         if resumable:
@@ -95,8 +97,10 @@ def multiply(
         tiles.append(tile)
         record.tiles_done += 1
 
-    if record.tiles_done < record.tiles:
+    if left:
         _compute(run, factors, layout, (claim.shelf, claim.scratch), wanted, accept)
+    # An absent tile reads as zeros, so a store with one missing must never be published.
+    assert len(tiles) == expected
     for matrix, stamp in zip(watched, stamps, strict=True):
         if matrix.location and matrix.fingerprint() != stamp:
             raise InputError(
@@ -130,9 +134,11 @@ def _compute(
 
     assert isinstance(factors.a, Windowed) and isinstance(factors.b, Windowed)
     a = side(
-        factors.a.transposed() if factors.flip else factors.a, layout.a_panels, layout.retile[0]
+        factors.a.transposed() if factors.flip else factors.a,
+        layout.occupied_panels(0),
+        layout.retile[0],
     )
-    b = a if layout.symmetric else side(factors.b, layout.b_panels, layout.retile[1])
+    b = a if layout.symmetric else side(factors.b, layout.occupied_panels(1), layout.retile[1])
     Products(driver, layout, (a, b), shelves, wanted, accept).run()
 
 

@@ -12,6 +12,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import dask
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 from distributed import Client, LocalCluster, default_client
@@ -69,12 +70,13 @@ def local_cluster(resources: Resources, record: Record) -> Iterator[Client]:
         )
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gcepc-cluster-")))
-        cluster = LocalCluster(
-            n_workers=0,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            silence_logs=logging.CRITICAL,
-        )
+        with dask.config.set({"temporary-directory": str(folder)}):
+            cluster = LocalCluster(
+                n_workers=0,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                silence_logs=logging.CRITICAL,
+            )
         stack.enter_context(cluster)
         client = stack.enter_context(Client(cluster, set_as_default=False))
         processes: list[subprocess.Popen[bytes]] = []

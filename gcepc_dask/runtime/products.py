@@ -135,7 +135,7 @@ class Products:
         stored = [_Stored(response, len(sums)) for response in responses]
         for tile in sums:
             weights = decoding.weights[tile.i % k_a * k_b + tile.j % k_b].tolist()
-            tile.noise = max(tile.noise, decoding.noise if self._code.mixes else 0.0)
+            tile.noise = max(tile.noise, decoding.noise)
             self._gather(tile, list(zip(weights, stored, strict=True)))
 
     def _gather(self, tile: _Sum, terms: list[tuple[float, _Stored]]) -> None:
@@ -153,7 +153,7 @@ class Products:
             target = Target(self._scratch, rows, cols, self._how.working, sparse)
         elif a.norms and b.norms:
             norms = a.norms.crop(target.rows, range(2)), b.norms.crop(target.cols, range(2))
-            unscaling = Unscaling(*norms, tile.noise)
+            unscaling = Unscaling(*norms, tile.noise, self._code.mixes)
         weighted = [(weight, stored.matrix) for weight, stored in terms]
         combine = functools.partial(tasks.combine, self._how, weighted, target, unscaling)
 

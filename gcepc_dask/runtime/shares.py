@@ -50,6 +50,15 @@ class Share:
             return self.shape[0] * self.shape[1] * blocks.entry_bytes(self.matrix.dtype, False)
         return sum(self.matrix.window_bytes(piece.rows, piece.cols) for piece in self.pieces)
 
+    def occupied_rows(self, rows: range) -> range:
+        """A part of `rows` that holds all their entries."""
+        found = [
+            blocks.shift(part, -piece.rows.start)
+            for piece in self.pieces
+            if (part := self.matrix.occupied_rows(piece.rows[blocks.as_slice(rows)]))
+        ]
+        return range(min(r.start for r in found), max(r.stop for r in found)) if found else range(0)
+
     def row_bytes(self, rows: range) -> np.ndarray:
         """What reading each of `rows` takes, at most."""
         total = np.full(len(rows), 1, np.int64)
@@ -91,6 +100,9 @@ class Held:
     @property
     def sparse(self) -> bool:
         return bool(sp.issparse(self.block))
+
+    def occupied_rows(self, rows: range) -> range:
+        return rows
 
     def __sizeof__(self) -> int:
         # Dask's memory accounting falls back on this.

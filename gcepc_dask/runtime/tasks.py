@@ -31,6 +31,9 @@ from .worker import blas_threads, check_wanted
 
 Pair = tuple[Share | Held, Share | Held]
 
+# Rows that are asked at once whether they are empty, as billions of them may be.
+_STRETCH = 2**22
+
 
 @dataclasses.dataclass(frozen=True)
 class Arithmetic:
@@ -77,6 +80,7 @@ class Unscaling:
     a_norms: Windowed
     b_norms: Windowed
     noise: float
+    mixed: bool
 
 
 def encode(share: Share, allowance: int, slab: int) -> Share | Held:
@@ -110,9 +114,11 @@ def _slabs(rows: range, sources: Sequence[Share | Held], limit: int) -> Iterator
 
 def _operands(pairs: Sequence[Pair], limit: int) -> Iterator[tuple[Block, Block]]:
     for a, b in pairs:
-        for slab in _slabs(range(a.shape[0]), [a] if a is b else [a, b], limit):
-            left = a.read(slab)
-            yield left, left if a is b else b.read(slab)
+        for stretch in blocks.steps(range(a.shape[0]), _STRETCH):
+            rows = blocks.overlap(a.occupied_rows(stretch), b.occupied_rows(stretch))
+            for slab in _slabs(rows, [a] if a is b else [a, b], limit):
+                left = a.read(slab)
+                yield left, left if a is b else b.read(slab)
 
 
 def dense_sum(how: Arithmetic, pairs: Sequence[Pair]) -> DenseSum:
@@ -193,7 +199,7 @@ def combine(
         total = weighted_sum(parts, (len(panel), len(cols)), how.working, sparse)
         if unscaling:
             norms = down[blocks.as_slice(panel)]
-            total = restore(total, norms, across, unscaling.noise, target.dtype)
+            total = restore(total, norms, across, unscaling.noise, target.dtype, unscaling.mixed)
         return without_zeros(total) if sparse else total
 
     return target.write(map(summed, panels))

@@ -174,10 +174,15 @@ class Windowed(Matrix):
         """A part of `rows` that holds all their entries, so that scans can skip the rest."""
         return rows
 
+    def _scans(self, rows: range) -> Iterator[range]:
+        for stretch in blocks.steps(rows, 64 * _ROWS_PER_SCAN):
+            for scan in blocks.steps(self.occupied_rows(stretch), _ROWS_PER_SCAN):
+                if occupied := self.occupied_rows(scan):
+                    yield occupied
+
     def window_bytes(self, rows: range, cols: range) -> int:
         """A size that the window does not exceed once it is read, found without reading it."""
-        scans = blocks.steps(rows, _ROWS_PER_SCAN)
-        entries = sum(int(self.row_counts(scan, cols).sum()) for scan in scans)
+        entries = sum(int(self.row_counts(scan, cols).sum()) for scan in self._scans(rows))
         return entries * blocks.entry_bytes(self.dtype, self.sparse) + ROW_BYTES * len(rows)
 
     def row_bytes(self, rows: range, cols: range) -> np.ndarray:
@@ -206,8 +211,8 @@ class Windowed(Matrix):
         """
         # Even one row may be too large, so wide windows are cut into panels too.
         width = max(1, limit // blocks.entry_bytes(self.dtype, self.sparse))
-        for scan in blocks.steps(rows, _ROWS_PER_SCAN):
-            for slab in self.slabs(self.occupied_rows(scan), cols, limit):
+        for scan in self._scans(rows):
+            for slab in self.slabs(scan, cols, limit):
                 heavy = len(slab) == 1 and self.window_bytes(slab, cols) > limit
                 for panel in blocks.steps(cols, width) if heavy else [cols]:
                     yield slab.start, panel.start, self.read(slab, panel)

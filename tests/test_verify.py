@@ -1,0 +1,50 @@
+import shutil
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+
+import gcepc_dask as gcepc
+from support import dense, random_matrix
+
+
+@given(st.sampled_from("dDfl"), st.booleans(), st.integers(0, 999), st.sampled_from([0, 40, 450]))
+def test_one_wrong_entry_is_caught_at_any_scale(dtype, sparse, seed, spread):
+    rng = np.random.default_rng(seed)
+    a, b = (random_matrix((50, n), 0.3, dtype, sparse=False, seed=seed + n) for n in (20, 30))
+    i, j = rng.integers(20), rng.integers(30)
+    step = np.linalg.norm(a[:, i]) * np.linalg.norm(b[:, j]) * (1e-3 if dtype == "f" else 1e-7)
+    if dtype in "dD":
+        left, right = (2.0 ** rng.integers(-spread, spread + 1, n) for n in (20, 30))
+        a, b, step = a * left, b * right, step * left[i] * right[j]
+    wide = np.result_type(dtype, "d") if dtype == "f" else dtype
+    c = (a.astype(wide).T @ b.astype(wide)).astype(dtype)
+    form = sp.csr_array if sparse else np.asarray
+    assert gcepc.verify(form(a), form(b), form(c))
+    c[i, j] += 2 ** (seed % 62) if dtype == "l" else step
+    assert not gcepc.verify(form(a), form(b), form(c))
+
+
+def test_entries_that_must_be_zero_or_finite_and_wrong_shapes():
+    a = np.array([[1.0, 0], [2, 0]])
+    for wrong in [[5, 1e-30], [0, 0]], [[5, 0], [1e-30, 0]], [[np.nan, 0], [0, 0]], [[5.0]]:
+        assert not gcepc.verify(a, None, np.array(wrong))
+    assert gcepc.verify(a, None, np.array([[5, 0], [0, 0]]))
+
+
+@pytest.mark.parametrize("remote", [False, True])
+def test_a_stored_product_and_a_missing_tile(client, tmp_path, remote):
+    a, c = random_matrix((700, 40)), tmp_path / "c.zarr"
+    gcepc.convert(a, tmp_path / "a.mtx")
+    product = gcepc.crossprod(a, out=c, client=client, tiles=(3, 3))
+    where = {"client": client} if remote else {}
+    assert gcepc.verify(tmp_path / "a.mtx", None, c, **where)
+    assert gcepc.verify(a.T.tocsr(), a, c, matmul=True, **where)
+    assert not gcepc.verify(a * 1.001, None, product, **where)
+    holed = dense(product.to_scipy())
+    holed[:13, 13:26] = 0
+    assert not gcepc.verify(a, None, holed, **where)
+    shutil.rmtree(next(path for path in (c / "tiles").iterdir() if path.is_dir()))
+    assert not gcepc.verify(a, None, c, **where)
