@@ -73,11 +73,8 @@ def _grid(status: Status) -> str:
         f"{f'group {number}' if roomy else ''}{''.join(_box(slot, roomy) for slot in group)}</div>"
         for number, group in enumerate(groups)
     )
-    return (
-        f'<div style="font-size:12px;margin:6px 0">{columns}'
-        f'<div><span style="margin-right:1.2em">Round {status.round}:</span>{legend(_COLOURS)}'
-        "</div></div>"
-    )
+    key = f'<span style="margin-right:1.2em">In one round:</span>{legend(_COLOURS)}'
+    return f'<div style="font-size:12px;margin:6px 0">{columns}<div>{key}</div></div>'
 
 
 def _box(slot: Slot, roomy: bool) -> str:

@@ -57,7 +57,8 @@ def of_matrix(matrix: Matrix) -> Summary:
 def of_plan(plan: Plan) -> Summary:
     down, across = plan.tiles
     product = headline(plan.shape, plan.dtype, plan.sparse)
-    entries = f"about {counted(plan.entries, 'entry', 'entries')}, " if plan.sparse else ""
+    roughly = int(float(f"{plan.entries:.2g}"))
+    entries = f"about {counted(roughly, 'entry', 'entries')}, " if plan.sparse else ""
     retiled = f"; {' and '.join(plan.retiled)} re-tiled first" if plan.retiled else ""
     others = (f"{_named(scheme)}: {duration(seconds)}" for scheme, seconds in plan.alternatives)
     rows = [
@@ -103,7 +104,9 @@ def of_report(report: Report) -> Summary:
 def of_product(matrix: Matrix, report: Report) -> Summary:
     run = of_report(report)
     kept = [row for row in run.rows if row[0] in ("accuracy", "stragglers")]
-    rows = [*facts(matrix), ("computed by", run.headline), *kept]
+    # The store counts mirrored tiles too, which would seem to contradict the report.
+    stored = [row for row in facts(matrix) if row[0] != "tiles"]
+    rows = [*stored, ("computed by", run.headline), *kept]
     return Summary("Product", headline(matrix.shape, matrix.dtype, matrix.sparse), rows)
 
 

@@ -45,7 +45,7 @@ def terminal(monkeypatch):
 
 
 def halfway(**fields):
-    record = Record(stage="product", steps=10, steps_done=5, tiles=20, tiles_done=9, **fields)
+    record = Record(stage="product", steps=10, steps_done=5, tiles=20, tiles_done=10, **fields)
     record.now = lambda: 30.0
     return record
 
@@ -55,7 +55,7 @@ def test_a_terminal_gets_one_line_that_fits(terminal):
     console.draw(status_of(halfway()))
     console.draw(status_of(halfway(late={"tcp://a:1", "tcp://b:2"})))
     _, first, second = terminal.getvalue().split("\r\x1b[K")
-    assert first == "gcepc: multiplying: 9 of 20 tiles, 30 s, about 30 s left [#####-----]"
+    assert first == "gcepc: multiplying: 10 of 20 tiles, 30 s, about 30 s left [####-----]"
     assert len(second) == 69
 
 
@@ -93,7 +93,7 @@ def test_an_error_leaves_how_far_the_run_came(capsys):
     with pytest.raises(KeyboardInterrupt), progress.watching(True) as watcher:
         watcher(halfway())
         raise KeyboardInterrupt
-    assert capsys.readouterr().err.endswith("gcepc: stopped: after 9 of 20 tiles\n")
+    assert capsys.readouterr().err.endswith("gcepc: stopped: after 10 of 20 tiles\n")
 
 
 def test_a_broken_display_does_not_fail_the_run(monkeypatch):
