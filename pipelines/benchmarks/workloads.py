@@ -1,0 +1,48 @@
+"""The matrices that the benchmarks multiply. Without a second one, the product is AᵀA."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from harness import random_csr
+
+
+def uniform(rows: int, cols: int, per_row: float) -> tuple[Any, Any]:
+    return random_csr(rows, cols, per_row, 1), random_csr(rows, cols, per_row, 2)
+
+
+def power_law(nodes: int = 200_000, edges: int = 1_200_000) -> tuple[Any, None]:
+    """A Chung-Lu graph whose degrees have the exponent 2.7, with its nodes in random order."""
+    rng = np.random.default_rng(3)
+    weights = rng.permutation(np.arange(1.0, nodes + 1) ** -0.6)
+    ends = rng.choice(nodes, (2, edges), p=weights / weights.sum()).astype(np.int32)
+    return sp.csr_array((rng.random(edges), tuple(ends)), shape=(nodes, nodes)), None
+
+
+def dense(rows: int, cols: int, seed: int) -> np.ndarray:
+    return np.random.default_rng(seed).random((rows, cols))
+
+
+WORKLOADS: dict[str, Callable[[], tuple[Any, Any]]] = {
+    "tall": lambda: uniform(400_000, 2000, 40),
+    "square": lambda: uniform(5040, 5040, 50.4),
+    "hypersparse": lambda: uniform(10**6, 10**6, 5),
+    "power-law": power_law,
+    "sparse-dense": lambda: (random_csr(10**6, 10**4, 20, 1), dense(10**6, 64, 2)),
+    "dense": lambda: (dense(8192, 4096, 1), dense(8192, 4096, 2)),
+}
+
+
+def chosen(description: str | None) -> list[str]:
+    """The workloads that the command line names; by default all."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("names", nargs="*", metavar="WORKLOAD", help=", ".join(WORKLOADS))
+    names = parser.parse_args().names
+    if unknown := set(names) - set(WORKLOADS):
+        parser.error(f"no such workload: {', '.join(unknown)}")
+    return names or list(WORKLOADS)

@@ -1,0 +1,176 @@
+"""A fault campaign: many random jobs on real workers, which are frozen and killed at random.
+
+Every product is compared with SciPy's. A job that takes longer than the limit counts as a hang.
+"""
+
+from __future__ import annotations
+
+import argparse
+import collections
+import contextlib
+import faulthandler
+import logging
+import math
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from typing import Any
+
+import dask
+import numpy as np
+import scipy.sparse as sp
+from distributed import Client, LocalCluster
+from scipy.sparse.linalg import norm
+
+import gcepc_dask as gcepc
+from gcepc_dask import Scheme
+
+WORKERS, HANG_SECONDS = 5, 120
+SCHEMES = [
+    *[None] * 3,
+    Scheme(k_p=2, groups=2),
+    Scheme(k_a=2, k_b=2, groups=5),
+    Scheme(k_p=2, delta_p=2, groups=5),
+    Scheme(k_p=3, delta_p=2, groups=3),
+    Scheme(k_p=4, delta_p=2, groups=4, decode="groups"),
+]
+
+
+def send(process: int, number: signal.Signals) -> None:
+    with contextlib.suppress(ProcessLookupError):
+        os.kill(process, number)
+
+
+def faults(
+    rng: np.random.Generator, processes: list[int], span: float
+) -> list[tuple[float, int, Any]]:
+    """Times, processes and signals. At least one worker is spared."""
+    events = []
+    for process in rng.choice(processes, rng.integers(1, len(processes)), replace=False).tolist():
+        start, kind = (
+            rng.uniform(0, span),
+            rng.choice(["freeze", "pause", "kill"], p=[0.5, 0.35, 0.15]),
+        )
+        events.append((start, process, signal.SIGKILL if kind == "kill" else signal.SIGSTOP))
+        if kind == "pause":
+            events.append((start + rng.uniform(0, span), process, signal.SIGCONT))
+    return sorted(events)
+
+
+class Workers:
+    """Worker processes that are replaced between jobs, so that a job's dead stay dead."""
+
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._processes: list[subprocess.Popen[bytes]] = []
+
+    def replenish(self) -> list[int]:
+        """The ids of a full set of running workers."""
+        for process in self._processes:
+            if process.poll() not in (None, -signal.SIGKILL):
+                raise RuntimeError(f"A worker exited by itself, with {process.returncode}.")
+        self._processes = [process for process in self._processes if process.returncode is None]
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", "--no-nanny"]
+        command += ["--nthreads", "1", "--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
+        quiet = {**os.environ, "DASK_LOGGING__DISTRIBUTED": "critical"}
+        while len(self._processes) < WORKERS:
+            started = subprocess.Popen([*command, self._client.scheduler.address], env=quiet)
+            self._processes.append(started)
+        ids = {process.pid for process in self._processes}
+        deadline = time.monotonic() + HANG_SECONDS
+        while set(self._client.run(load_kernels, on_error="ignore").values()) != ids:
+            if time.monotonic() > deadline:
+                raise RuntimeError("The workers did not start.")
+            time.sleep(0.1)
+        return sorted(ids)
+
+    def wait_for_the_killed(self, killed: list[int]) -> None:
+        for process in self._processes:
+            if process.pid in killed:
+                process.wait()
+
+    def close(self) -> None:
+        for process in self._processes:
+            process.kill()
+            process.wait()
+
+
+def job(workers: Workers, rng: np.random.Generator, tally: collections.Counter[str]) -> None:
+    rows, scheme = rng.integers(200, 3000), SCHEMES[rng.integers(len(SCHEMES))]
+    a, b = (
+        sp.random_array((rows, n), density=0.05, rng=rng).tocsr() for n in rng.integers(20, 300, 2)
+    )
+    b = a if rng.random() < 0.3 else b
+    operands = (a.toarray(), b) if rng.random() < 0.3 else (a, b)
+    processes, over = workers.replenish(), threading.Event()
+    schedule = faults(rng, processes, span=0.6 if scheme else 0.15)
+    sent: dict[signal.Signals, list[int]] = collections.defaultdict(list)
+
+    def strike() -> None:
+        began = time.monotonic()
+        for when, process, number in schedule:
+            if over.wait(when - (time.monotonic() - began)):
+                return
+            send(process, number)
+            sent[number].append(process)
+
+    thread = threading.Thread(target=strike)
+    thread.start()
+    faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
+    try:
+        product = gcepc.crossprod(*operands, scheme=scheme, share_workers=True, tiles=(4, 2))
+    finally:
+        faulthandler.cancel_dump_traceback_later()
+        over.set()
+        thread.join()
+        for process in processes:
+            send(process, signal.SIGCONT)
+    workers.wait_for_the_killed(sent[signal.SIGKILL])
+    # SciPy's own rounding is within the bound too.
+    allowed = 2 * product.report.bound * np.outer(norm(a, axis=0), norm(b, axis=0))
+    freezes, kills = len(sent[signal.SIGSTOP]), len(sent[signal.SIGKILL])
+    tally.update(jobs=1, freezes=freezes, kills=kills, struck=bool(freezes + kills))
+    tally["beyond"] += freezes + kills > product.report.tolerance
+    tally["wrong"] += not (np.abs(product.to_numpy() - (a.T @ b).toarray()) <= allowed).all()
+    tally["longest"] = max(tally["longest"], math.ceil(product.report.seconds))
+
+
+def load_kernels() -> int:
+    """Import what a job needs, so that faults fall on its work; return the process id."""
+    __import__("gcepc_dask.runtime.tasks")
+    return os.getpid()
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--jobs", type=int, default=200, help="how many must meet a fault")
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    rng = np.random.default_rng(options.seed)
+    tally: collections.Counter[str] = collections.Counter()
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": logging.CRITICAL,
+    }
+    with (
+        dask.config.set({"gcepc.patience": "0.5s"}),
+        LocalCluster(n_workers=0, **local) as cluster,
+        Client(cluster) as client,
+        contextlib.closing(Workers(client)) as workers,
+    ):
+        while tally["struck"] < options.jobs:
+            job(workers, rng, tally)
+    print(
+        f"{tally['jobs']} jobs. {tally['struck']} met a fault, {tally['beyond']} of them more than "
+        f"their code tolerates: {tally['freezes']} freezes and {tally['kills']} kills.\n"
+        f"{tally['wrong']} wrong products, no hang; every job took under {tally['longest']} s."
+    )
+    return bool(tally["wrong"])
+
+
+if __name__ == "__main__":
+    sys.exit(main())
