@@ -62,7 +62,8 @@ def inline_product(
     demands = demands_of(scheme, None, rtol, False, tiles)
     resources = Resources(scheme.workers if scheme else 3, 1, memory)
     driver, budget = InlineDriver(resources.workers, seed), budget_for(resources)
-    driver.start(demands.stragglers_on(resources.workers), budget.lanes)
+    driver.stragglers = demands.stragglers_on(resources.workers)
+    driver.set_lanes(budget.lanes)
     factors = factors_of(a, b, matmul, None)
     with Claim(Location(Path(folder) / "c.zarr"), overwrite=True) as claim:
         matrix, plan = multiply(Session(driver, resources, budget), factors, demands, claim, False)

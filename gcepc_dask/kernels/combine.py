@@ -28,7 +28,7 @@ def weighted_sum(
 
     A weight of 1 multiplies nothing, so integers stay exact and infinities stay what they are.
     """
-    total = None if sparse else np.zeros(shape, dtype)
+    total = None if sparse else blocks.allocate(shape, dtype)
     for weight, block in terms:
         block = blocks.cast(block, dtype)
         with np.errstate(all="ignore"):

@@ -1,12 +1,10 @@
 """The compiled inner loops. They release the GIL, and are cached on disk.
 
-Indices are read as unsigned, which spares Numba's test for negative ones on every access. The
-loops check no bounds: their callers size the arrays, and readers have checked the indices.
+They check no bounds: their callers size the arrays, and readers have checked the indices.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -14,19 +12,10 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-u64: Any = np.uint64
+from gcepc_storage.compiled import compiled, u64
 
 # How many entries ahead a row of B is requested, so that it arrives before it is needed.
 _AHEAD = 6
-
-
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    options: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        # There is nowhere to keep the cache, as in a read-only container.
-        return numba.njit(**options)(function)
 
 
 def _prefetch_code(context: Any, array: Any, index: Any) -> Any:
@@ -47,7 +36,7 @@ def _prefetch_code(context: Any, array: Any, index: Any) -> Any:
 _prefetch: Any = intrinsic(_prefetch_code)
 
 
-@_compiled
+@compiled
 def link(
     a_ptr: Any, a_col: Any, a_val: Any, b_ptr: Any, upper: bool, ptr: Any, spans: Any, val: Any
 ) -> None:
@@ -72,35 +61,32 @@ def link(
 
 
 @numba.njit(inline="always")
-def _add_row(first: Any, last: Any, spans: Any, val: Any, b_col: Any, b_val: Any, row: Any) -> None:
-    """Add the products of the linked entries `first` to `last` to a dense row."""
-    for at in range(u64(first), u64(last)):
-        soon = u64(spans[u64(2) * (at + u64(_AHEAD))])
-        _prefetch(b_col, soon)
-        _prefetch(b_col, soon + u64(16))
-        for line in range(4):
-            _prefetch(b_val, soon + u64(8 * line))
-        factor = val[at]
-        j, stop = u64(spans[u64(2) * at]), u64(spans[u64(2) * at + u64(1)])
-        while j + u64(4) <= stop:
-            # The columns of a row are distinct, so four updates can be in flight at once.
-            c0, c1 = u64(b_col[j]), u64(b_col[j + u64(1)])
-            c2, c3 = u64(b_col[j + u64(2)]), u64(b_col[j + u64(3)])
-            v0, v1 = row[c0] + factor * b_val[j], row[c1] + factor * b_val[j + u64(1)]
-            v2 = row[c2] + factor * b_val[j + u64(2)]
-            v3 = row[c3] + factor * b_val[j + u64(3)]
-            row[c0], row[c1], row[c2], row[c3] = v0, v1, v2, v3
-            j += u64(4)
-        while j < stop:
-            row[u64(b_col[j])] += factor * b_val[j]
-            j += u64(1)
+def _add_entry(at: Any, spans: Any, val: Any, b_col: Any, b_val: Any, row: Any) -> None:
+    """Add the products of one linked entry to a dense row."""
+    soon = u64(spans[u64(2) * (at + u64(_AHEAD))])
+    for line in range(3):
+        _prefetch(b_col, soon + u64(16 * line))
+    for line in range(6):
+        _prefetch(b_val, soon + u64(8 * line))
+    factor = val[at]
+    for j in range(u64(spans[u64(2) * at]), u64(spans[u64(2) * at + u64(1)])):
+        row[u64(b_col[j])] += factor * b_val[j]
 
 
-@_compiled
+@compiled
 def add_linked(ptr: Any, spans: Any, val: Any, b_col: Any, b_val: Any, out: Any) -> None:
     """out += AᵀB, one row of `out` at a time, so that the row stays in the nearest cache."""
+    flat, width = out.reshape(-1), out.shape[1]
     for i in range(out.shape[0]):
-        _add_row(ptr[i], ptr[i + 1], spans, val, b_col, b_val, out[i])
+        # The next row is fetched meanwhile, in order: hit at random, it would come line by line.
+        row, coming, entries = out[i], (i + 1) * width, ptr[i + 1] - ptr[i]
+        lines = min(16, width // 8 // max(1, entries) + 1)
+        for at in range(u64(ptr[i]), u64(ptr[i + 1])):
+            if coming < (i + 2) * width:
+                for _ in range(lines):
+                    _prefetch(flat, coming)
+                    coming += 8
+            _add_entry(at, spans, val, b_col, b_val, row)
 
 
 @numba.njit(inline="always")
@@ -112,7 +98,7 @@ def _gather_row(row: Any, out_col: Any, out_val: Any, filled: Any) -> Any:
     return filled
 
 
-@_compiled
+@compiled
 def sparse_rows(
     first: int,
     linked: tuple[Any, Any, Any],
@@ -140,7 +126,8 @@ def sparse_rows(
         if np.int64(filled) + min(products, width) >= len(out_col):
             return done
         if 8 * products >= width or 4 * products > len(table):
-            _add_row(low, high, spans, val, b_col, b_val, row)
+            for at in range(low, high):
+                _add_entry(at, spans, val, b_col, b_val, row)
             filled = _gather_row(row, out_col, out_val, filled)
             row[:] = 0
         else:
@@ -177,7 +164,7 @@ def sparse_rows(
     return count
 
 
-@_compiled
+@compiled
 def compress(dense: Any, out_ptr: Any, out_col: Any, out_val: Any) -> None:
     """The CSR arrays of a dense block. The last two need one place more than there are entries."""
     filled = u64(0)
@@ -187,10 +174,10 @@ def compress(dense: Any, out_ptr: Any, out_col: Any, out_val: Any) -> None:
         out_ptr[i + 1] = filled
 
 
-@_compiled
+@compiled
 def add_sparse_dense(a_ptr: Any, a_col: Any, a_val: Any, b: Any, out: Any) -> None:
     """out += AᵀB for sparse A and dense B."""
-    width = u64(b.shape[1])
+    width, last = u64(b.shape[1]), u64(max(0, len(a_col) - 1))
     flat_b, flat_out = b.reshape(-1), out.reshape(-1)
     for row in range(u64(b.shape[0])):
         source = flat_b[row * width : (row + u64(1)) * width]
@@ -199,12 +186,15 @@ def add_sparse_dense(a_ptr: Any, a_col: Any, a_val: Any, b: Any, out: Any) -> No
             if width == 1:
                 flat_out[to] += factor * source[0]
             else:
+                soon = u64(a_col[min(at + u64(_AHEAD), last)]) * width
+                for j in range(u64(0), min(width, u64(64)), u64(8)):
+                    _prefetch(flat_out, soon + u64(j))
                 target = flat_out[to : to + width]
                 for j in range(width):
                     target[j] += factor * source[j]
 
 
-@_compiled
+@compiled
 def mirror_upper(square: Any) -> None:
     """Copy the upper triangle onto the lower, in blocks that fit the cache."""
     size = square.shape[0]

@@ -16,15 +16,15 @@ from .rules import BLAS_DENSITY, BLAS_RUN, PANEL_BYTES
 
 # Entries of B that one pass of the dense accumulator reads at random. Fewer would stay in a
 # nearer cache, but each pass also goes once through the whole accumulator.
-_ENTRIES_PER_PASS = 2**19
+_ENTRIES_PER_PASS = 350_000
 _HASH_PLACES = 2**18
 
 
 def _link(a: Block, b: Block, upper: bool = False) -> tuple[Any, Any, Any]:
     index = np.result_type(a.indptr, b.indptr)
-    ptr = np.zeros(a.shape[1] + 2, index)
-    spans = np.empty(loops.pad_for_lookahead(a.nnz), index)
-    val = np.empty(a.nnz, a.dtype)
+    ptr = blocks.allocate(a.shape[1] + 2, index)
+    spans = blocks.allocate(loops.pad_for_lookahead(a.nnz), index)
+    val = blocks.allocate(a.nnz, a.dtype)
     loops.link(a.indptr, a.indices, a.data, b.indptr, upper, ptr, spans, val)
     return ptr, spans, val
 
@@ -37,11 +37,9 @@ def row_view(block: Block, rows: range) -> Block:
         return block[blocks.as_slice(rows)]
     offsets = block.indptr[rows.start : rows.stop + 1]
     entries = slice(offsets[0], offsets[-1])
-    view = sp.csr_array((len(rows), block.shape[1]), dtype=block.dtype)
-    # Set directly, because the constructor copies arrays that are small views of large ones.
-    view.data, view.indices = block.data[entries], block.indices[entries]
-    view.indptr = offsets - offsets[0]
-    return view
+    return blocks.csr(
+        block.data[entries], block.indices[entries], offsets - offsets[0], block.shape[1]
+    )
 
 
 def _density(block: Block) -> float:
@@ -73,7 +71,7 @@ class DenseSum:
         self._symmetric, self._finite, self._run = symmetric, finite, run
         self._sum: np.ndarray | None = None
         self._flipped = False
-        self._spare = np.empty(0, dtype)
+        self._spare = blocks.allocate(0, dtype)
 
     def add(self, a: Block, b: Block) -> None:
         """Add aᵀb."""
@@ -83,7 +81,9 @@ class DenseSum:
         if self._sum is None:
             # The loop for mixed operands wants the sparse one first, so it builds the transpose.
             self._flipped = sp.issparse(b) and not sp.issparse(a)
-            self._sum = np.zeros(self._shape[::-1] if self._flipped else self._shape, self._dtype)
+            self._sum = blocks.allocate(
+                self._shape[::-1] if self._flipped else self._shape, self._dtype
+            )
         if self._flipped:
             a, b = b, a
         if not sp.issparse(a):
@@ -113,11 +113,12 @@ class DenseSum:
         assert self._sum is not None
         height, width = self._sum.shape
         # NumPy cannot add a product in place, so it goes through a panel of bounded size.
-        step = max(1, min(height, 2 * PANEL_BYTES // (max(1, width) * self._dtype.itemsize)))
+        room = max(2 * PANEL_BYTES, (a.nbytes + b.nbytes) // 2)
+        step = max(1, min(height, room // (max(1, width) * self._dtype.itemsize)))
         if self._symmetric:
             step = min(step, 512)
         if len(self._spare) < step * width:
-            self._spare = np.empty(step * width, self._dtype)
+            self._spare = blocks.allocate(step * width, self._dtype)
         for rows in map(blocks.as_slice, blocks.steps(range(len(a)), self._run)):
             for panel in map(blocks.as_slice, blocks.steps(range(height), step)):
                 skip = panel.start if self._symmetric else 0
@@ -140,7 +141,7 @@ class DenseSum:
 
     def result(self) -> np.ndarray:
         if self._sum is None:
-            return np.zeros(self._shape, self._dtype)
+            return blocks.allocate(self._shape, self._dtype)
         if self._symmetric:
             loops.mirror_upper(self._sum)
         return self._sum.T if self._flipped else self._sum
@@ -172,8 +173,8 @@ class SparseSum:
             self._b.append(self._a[-1] if a is b else blocks.cast(b, self._dtype))
             self.nbytes += blocks.block_bytes(self._a[-1]) + blocks.block_bytes(self._b[-1])
 
-    def panels(self) -> Iterator[Block]:
-        """The sum's row panels, top to bottom. This uses the operands up."""
+    def panels(self, reuse: bool = False) -> Iterator[Block]:
+        """The sum's row panels, top to bottom, once. With `reuse`, each overwrites the last."""
         height, width = self._shape
         if not self._a:
             for rows in blocks.steps(range(height), PANEL_BYTES // 8):
@@ -184,12 +185,13 @@ class SparseSum:
         linked = _link(a, b)
         room = min(PANEL_BYTES // 8, a.nnz * b.nnz, height * width) + width + 1
         del a
-        row = np.zeros(width, self._dtype)
-        table = np.empty(min(_HASH_PLACES, max(256, 1 << width.bit_length())), np.uint32)
+        row = blocks.allocate(width, self._dtype)
+        table = blocks.allocate(min(_HASH_PLACES, max(256, 1 << width.bit_length())), np.uint32)
         index, top = blocks.index_dtype(room, width), 0
         while top < height:
-            ptr = np.empty(min(height - top, PANEL_BYTES // 8) + 1, index)
-            col, val = np.empty(room, index), np.empty(room, self._dtype)
+            if not (top and reuse):
+                ptr = blocks.allocate(min(height, PANEL_BYTES // 8) + 1, index)
+                col, val = blocks.allocate(room, index), blocks.allocate(room, self._dtype)
             done = loops.sparse_rows(top, linked, (b.indices, b.data), row, table, (ptr, col, val))
             yield blocks.csr(val[: ptr[done]], col[: ptr[done]], ptr[: done + 1], width)
             top += done
@@ -203,8 +205,8 @@ def to_sparse(block: Block) -> Block:
         return sp.csr_array(block)
     block = np.ascontiguousarray(block)
     index = blocks.index_dtype(block.size + 1)
-    ptr = np.empty(len(block) + 1, index)
-    col, val = np.empty(block.size + 1, index), np.empty(block.size + 1, block.dtype)
+    ptr = blocks.allocate(len(block) + 1, index)
+    col, val = blocks.allocate(block.size + 1, index), blocks.allocate(block.size + 1, block.dtype)
     loops.compress(block, ptr, col, val)
     return blocks.csr(val[: ptr[-1]], col[: ptr[-1]], ptr, block.shape[1])
 

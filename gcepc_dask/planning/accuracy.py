@@ -14,6 +14,7 @@ from ..coding.scheme import Scheme, mixes
 from ..kernels.rules import ACCURATE_RUN, BLAS_RUN, summation_depth
 from . import cuts
 from .budget import Budget
+from .cost import FAN_IN
 from .numerics import Numerics
 from .workload import Workload
 
@@ -52,7 +53,7 @@ def accurate_bands(
     tries: list[tuple[int, Accuracy]] = []
     while True:
         count = sum(-(-len(band) // longest) for band in bands)
-        summed = count * code.scheme.workers if count > 1 and code.mixes else count
+        summed = count + min(FAN_IN, (count - 1) * code.scheme.workers)
         complexity = 2 if numerics.working.kind == "c" else 1
         tries.append((longest, Accuracy(numerics.rtol, complexity * (depth(longest) + summed))))
         if longest == 1 or height / longest > _MOST_BANDS_FOR_ACCURACY:

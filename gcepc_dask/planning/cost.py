@@ -17,21 +17,21 @@ from .budget import HELD_COPIES, LINE_BYTES, Budget
 from .numerics import Numerics
 from .workload import Operand, Workload
 
-READ_BYTE, WRITE_BYTE, REMOTE_BYTE = 0.4e-9, 0.8e-9, 8e-9
-FILTER_ENTRY = 3e-9
+READ_BYTE, WRITE_BYTE, REMOTE_BYTE = 0.3e-9, 0.5e-9, 8e-9
+FILTER_ENTRY = 3.5e-9
 TRANSPOSE_ENTRY = 20e-9
 SPLIT_ENTRY = 25e-9
 ENCODE_ENTRY = {True: 30e-9, False: 8e-9}
 """Scaling and mixing one entry, by whether it is sparse."""
 LINK_ENTRY = 10e-9
-SCATTER_PRODUCT, HASH_PRODUCT, ROW_PRODUCT, BLAS_PRODUCT = 1.2e-9, 10e-9, 0.3e-9, 0.045e-9
+SCATTER_PRODUCT, HASH_PRODUCT, ROW_PRODUCT, BLAS_PRODUCT = 1.2e-9, 9e-9, 0.22e-9, 0.042e-9
 CELL = 1e-9
 """One pass over one cell of a dense accumulator."""
 SUM_ENTRY = 12e-9
 TASK_LATENCY = 12e-3
 """From one task's end to the start of the next on that worker."""
-CLIENT_TASK = 3e-3
-"""What the client's loop and the scheduler spend on one task."""
+CLIENT_TASK, CLIENT_NODE = 4e-3, 1e-3
+"""What the client's loop and the scheduler spend on one task, and on each encode node of it."""
 
 FAN_IN = 16
 """The most responses that one task sums, unless a single round has more."""
@@ -88,7 +88,9 @@ def _reading(
         # A panel that is not held whole would be scanned again for every slab.
         extra = np.where(6 * (size / panels + offsets) > budget.room / HELD_COPIES, np.inf, extra)
     else:
-        waste = np.maximum(1, x.grain * panels / max(1, x.width))
+        grains = -(-x.width // x.grain)
+        # A panel that ends inside a grain shares it with the next, and both read all of it.
+        waste = (grains + panels - np.gcd(grains, panels.astype(np.int64))) / max(1, grains)
         extra = x.entries * FILTER_ENTRY * waste * (waste > 1) * x.sparse
     in_place = size * waste + offsets * panels
     retiled = size + offsets * panels
@@ -179,9 +181,11 @@ def estimate(
     levels = np.ceil(np.log(np.maximum(terms, 2)) / np.log(FAN_IN))
     sum_seconds = np.where(direct, 0, later / tiles * np.minimum(1, FAN_IN / terms) + TASK_LATENCY)
     lanes = workers * budget.lanes
-    tail = _TAIL_WITH_STRAGGLERS if s.stragglers else _TAIL
+    nodes = 2 * (s.group_size - s.group_threshold + 1) * holds_shares
+    client = CLIENT_TASK + nodes * CLIENT_NODE
+    tail = (_TAIL_WITH_STRAGGLERS if s.stragglers else _TAIL) * (1 - 1 / lanes)
     seconds = np.maximum(
-        np.maximum(np.ceil(tasks / lanes) * task_seconds + later / lanes, tasks * CLIENT_TASK)
+        np.maximum(np.ceil(tasks / lanes) * task_seconds + later / lanes, tasks * client)
         + tail * task_seconds * (tasks > 1)
         + levels * sum_seconds * np.where(tiles < lanes, 1 - tiles / lanes, 0.5),
         task_seconds + levels * sum_seconds,
@@ -189,7 +193,7 @@ def estimate(
     # A tile is what survives an interruption, and a task what a stall repeats.
     seconds *= 1 + 0.01 * np.maximum(0, task_seconds / 30 - 1)
     return Estimate(
-        seconds + np.minimum(tasks, lanes) * CLIENT_TASK,
+        seconds + np.minimum(tasks, lanes) * client,
         task_seconds,
         sum_seconds,
         work,

@@ -26,6 +26,7 @@ from .workload import Demands, Operand, Resources, Workload
 Grid = tuple[Sequence[range], Sequence[range]]
 
 _COUNTS = sorted({size << power for size in (1, 3) for power in range(18)})
+_COARSE = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,27 +85,22 @@ def _best_for(
 
     least = [len(panels) for panels in grid] if grid else [1, 1]
     down, across = map(_counts, (a, b), multiples, demands.tiles or (None, None), least)
-    if symmetric:
-        across = down
-    else:
-        down, across = (counts.ravel() for counts in np.meshgrid(down, across, indexing="ij"))
     lanes = resources.workers * budget.lanes
     options = {*_COUNTS[:24], *(lanes * i for i in (1, 2, 3, 4, 6, 8))}
-    options = {count for count in options if count <= min(max(1, a.height), 4096 + 8 * lanes)}
-    m, n, bands = np.broadcast_arrays(down[:, None], across[:, None], sorted(options))
-    found = cost(m, n, bands)
-    best = np.unravel_index(np.argmin(np.where(found.fits, found.seconds, np.inf)), m.shape)
-    if not found.fits[best]:
-        raise _too_large(load, int(m.max()), int(n.max()), numerics, budget, resources, demands)
+    most_bands = min(max(1, a.height), 4096 + 8 * lanes)
+    band_counts = np.array(sorted(count for count in options if count <= most_bands))
+    best = _search(cost, down, None if symmetric else across, band_counts)
+    if best is None:
+        raise _too_large(load, int(down[-1]), int(across[-1]), numerics, budget, resources, demands)
 
     panels = [
-        _panels(load, side, int(count[best]), multiple, kept, budget, scheme, bool(demands.tiles))
+        _panels(load, side, count, multiple, kept, budget, scheme, bool(demands.tiles))
         for side, count, multiple, kept in zip(
-            (a, b), (m, n), multiples, grid or (None, None), strict=True
+            (a, b), best[:2], multiples, grid or (None, None), strict=True
         )
     ]
     run, depth = depth_model(load, scheme, budget, panels)
-    row_bands = cuts.balanced([a.profile.rows, b.profile.rows], int(bands[best]))
+    row_bands = cuts.balanced([a.profile.rows, b.profile.rows], best[2])
     row_bands, accuracy = accurate_bands(row_bands, code, numerics, depth)
     for side in a, b:
         most = cuts.entries_within(side.profile.rows, row_bands)[1]
@@ -130,6 +126,29 @@ def _best_for(
     healthy = minimal_decoding(code, accuracy)
     assert healthy is not None
     return Choice(layout, final, len(healthy.slots), 0.0 if numerics.exact else healthy.bound)
+
+
+def _search(
+    cost: Callable[..., Estimate], down: np.ndarray, across: np.ndarray | None, bands: np.ndarray
+) -> tuple[int, int, int] | None:
+    """The cheapest counts that fit: on a coarse grid, then around its best. No `across` is m = n."""
+
+    def cheapest(axes: list[np.ndarray]) -> list[int] | None:
+        grids = np.meshgrid(*axes, indexing="ij")
+        found = cost(grids[0], grids[-2], grids[-1])
+        at = np.argmin(np.where(found.fits, found.seconds, np.inf))
+        return [int(grid.flat[at]) for grid in grids] if found.fits.flat[at] else None
+
+    axes = [axis for axis in (down, across, bands) if axis is not None]
+    best = cheapest([np.union1d(axis[::_COARSE], axis[-1:]) for axis in axes])
+    if best is None:
+        return None
+    places = (int(np.searchsorted(axis, count)) for axis, count in zip(axes, best, strict=True))
+    reach = 2 * _COARSE
+    best = cheapest(
+        [axis[max(0, i - reach) : i + reach] for axis, i in zip(axes, places, strict=True)]
+    )
+    return (best[0], best[-2], best[-1]) if best else None
 
 
 def _counts(side: Operand, multiple: int, forced: int | None, least: int) -> np.ndarray:

@@ -97,10 +97,19 @@ class Workload:
         """The entries of AᵀB, if each pair of column bins fills at random."""
         if not self.sparse:
             return float(self.a.width) * self.b.width
-        a, b = self.a.profile.cols, self.b.profile.cols
-        cells = np.outer(np.diff(a.edges).astype(float), np.diff(b.edges))
-        share = np.outer(a.counts / max(1, self.a.entries), b.counts / max(1, self.b.entries))
+        (a, a_widths), (b, b_widths) = (_by_density(x.profile.cols) for x in (self.a, self.b))
+        cells = np.outer(a_widths, b_widths)
+        share = np.outer(a / max(1, self.a.entries), b / max(1, self.b.entries))
         return float(-(cells * np.expm1(-self.products * share / np.maximum(cells, 1))).sum())
+
+
+def _by_density(axis: Spread) -> tuple[np.ndarray, np.ndarray]:
+    """The entries and lines of an axis, with bins of about the same density taken together."""
+    widths = np.diff(axis.edges)
+    classes = np.unique(
+        np.round(8 * np.log2(axis.counts / np.maximum(widths, 1) + 1e-9)), return_inverse=True
+    )[1]
+    return np.bincount(classes, axis.counts), np.bincount(classes, widths)
 
 
 def _independent(a: Spread, b: Spread) -> float:

@@ -9,7 +9,7 @@ import functools
 import os
 import uuid
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, MutableMapping, Sequence
 from typing import Any
 
 import dask
@@ -34,9 +34,13 @@ PRODUCTS = "product"
 
 # Work starts when all but the stragglers have greeted; or this long after the first one did.
 _GREETING_GRACE = 1.0
+# A worker that no call has met gets a moment in any case, to say that it lacks the package.
+_NEWCOMER_GRACE = 0.25
 _LONGEST_SLEEP = 0.25
 
-_checked_schedulers: weakref.WeakSet[Client] = weakref.WeakSet()
+# For each client, the workers that its calls have met, and whether each passed a greeting. One
+# that did is greeted again only if a task fails there, which spares every call a round trip.
+_acquaintances: MutableMapping[Client, dict[tuple[str, str], bool]] = weakref.WeakKeyDictionary()
 
 
 def node(name: str, function: Callable[..., Any], *inputs: Any) -> Delayed:
@@ -76,16 +80,17 @@ class Driver:
         self._greetings: set[Attempt] = set()
         self._refusals: collections.Counter[str] = collections.Counter()
         self._alive = record.now()
-        self._polled = False
+        self._acquaintances: dict[tuple[str, str], bool] = {}
+        self._greeted: set[str] = set()
         record.late = self.machine.late
 
     def __enter__(self) -> Driver:
         self._check_client()
-        if self.client not in _checked_schedulers:
+        if self.client not in _acquaintances:
             answer = self.client.run_on_scheduler(greeting([], load_kernels=False))
             if error := complaint("The scheduler", answer):
                 raise error
-            _checked_schedulers.add(self.client)
+        self._acquaintances = _acquaintances.setdefault(self.client, {})
         self._link = Link(self.client)
         return self
 
@@ -109,12 +114,24 @@ class Driver:
         self.stragglers = stragglers
         self.set_lanes(lanes)
         self.run_until(lambda: bool(self.machine.workers(greeted=True)))
-        limit = self.record.now() + _GREETING_GRACE
-        self.run_until(
-            lambda: (
-                len(self.machine.workers(greeted=False)) <= stragglers or self.record.now() > limit
-            )
-        )
+        first = self.record.now()
+
+        def ready() -> bool:
+            silent, waited = self.machine.workers(greeted=False), self.record.now() - first
+            if len(silent) > stragglers:
+                return waited > _GREETING_GRACE
+            met = self._acquaintances.keys() >= set(map(self._identity, silent))
+            return met or waited > _NEWCOMER_GRACE
+
+        self.run_until(ready, every=0.05)
+        met = {
+            key: self._acquaintances.get(key, False) for key in map(self._identity, self.members)
+        }
+        self._acquaintances = _acquaintances[self.client] = met
+
+    def _identity(self, name: str) -> tuple[str, str]:
+        """Tells a worker from the one that restarts at its address: each has its own folder."""
+        return name, self.members.get(name, {}).get("local_directory", "")
 
     def set_lanes(self, lanes: int) -> None:
         self._most_lanes = lanes
@@ -202,7 +219,8 @@ class Driver:
     def _tell_members(self) -> None:
         if self._most_lanes:
             lanes = {name: min(w["nthreads"], self._most_lanes) for name, w in self.members.items()}
-            self.machine.set_workers(lanes, self.record.now())
+            known = {name for name in lanes if self._acquaintances.get(self._identity(name))}
+            self.machine.set_workers(lanes, self.record.now(), known)
 
     def _hear(self, event: Event) -> None:
         now = self.record.now()
@@ -222,6 +240,9 @@ class Driver:
             self.machine.answered(attempt, event.value, now)
         elif event.kind == "failed":
             self.machine.failed(attempt, event.value, now)
+            if attempt.round and attempt.worker not in self._greeted:
+                # The cause may be a path that it cannot see, which a greeting will name.
+                self.machine.doubt(attempt.worker, now)
         else:
             self.machine.lost(attempt, now)
 
@@ -241,6 +262,9 @@ class Driver:
         name = event.subject.worker
         if event.kind == "answered" and (error := complaint(f"Worker {name}", event.value)):
             raise error
+        if event.kind == "answered":
+            self._greeted.add(name)
+            self._acquaintances[self._identity(name)] = True
         if event.kind == "failed":
             self._refusals[name] += 1
             if self._refusals[name] > 2:
@@ -299,7 +323,9 @@ class Driver:
             responses = [subject.answers[slot].result for slot in subject.decoding.slots]
             subject.done(subject.decoding, responses)
         elif action.kind in ("late", "lost"):
-            self.record.stragglers[subject] = action.kind
+            # A first greeting is slow whenever a worker has to load the kernels.
+            if action.kind == "lost" or subject in self.machine.workers(greeted=True):
+                self.record.stragglers[subject] = action.kind
             self.log(f"worker-{action.kind}", worker=subject)
         elif action.kind == "fatal":
             raise _fatal(subject)

@@ -18,7 +18,7 @@ import dataclasses
 import heapq
 import itertools
 import statistics
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from typing import Any, Literal
 
 from .round import Attempt, Round
@@ -61,7 +61,8 @@ class Machine:
         self._timers: list[tuple[float, int, Attempt | Round]] = []
         self._pace: dict[str, collections.deque[float]] = {}
         self._actions: list[Action] = []
-        self._ticket, self._numbers = itertools.count(), itertools.count()
+        self._ticket = itertools.count()
+        self._opened: collections.Counter[str] = collections.Counter()
         self._lanes = self._most_workers = 0
 
     @property
@@ -84,23 +85,24 @@ class Machine:
 
     def add(self, round_: Round) -> None:
         """Open a round now, ahead of those that are still to be fed."""
-        round_.number = next(self._numbers)
+        round_.number = self._opened[round_.stage]
+        self._opened[round_.stage] += 1
         self.open[round_] = self._needy[round_] = self._with_spares[round_] = None
 
-    def set_workers(self, lanes: Mapping[str, int], now: float) -> None:
-        """The cluster's members, and how many tasks each may run at once."""
+    def set_workers(self, lanes: Mapping[str, int], now: float, known: Container[str] = ()) -> None:
+        """The members, and how many tasks each may run at once. The `known` need no greeting."""
         for name in [name for name in self._workers if name not in lanes]:
             worker = self._workers.pop(name)
             self._actions.append(Action("lost", name))
             self._idle.pop(name, None)
             self.late.discard(name)
-            self._needy.update(self.open)
             for attempt in list(worker.attempts):
                 self.lost(attempt, now)
         for name, count in lanes.items():
             if name not in self._workers:
-                self._workers[name] = _Worker(count)
-                self._probe(name, now, now + self.patience)
+                self._workers[name] = _Worker(count, greeted=name in known)
+                if name not in known:
+                    self._probe(name, now, now + self.patience)
             self._workers[name].lanes = count
             self._review(name)
         self._lanes = sum(lanes.values())
@@ -139,6 +141,12 @@ class Machine:
             else:
                 round_.not_before = now + _BACKOFF[round_.failures[attempt.slot] - 1]
                 self._set_timer(round_.not_before, round_)
+
+    def doubt(self, name: str, now: float) -> None:
+        """Give a worker no more work until it has answered a greeting."""
+        if name in self._workers:
+            self._workers[name].greeted = False
+            self._probe(name, now, now + self.patience)
 
     def lost(self, attempt: Attempt, now: float) -> None:
         """The task, or its response, went with its worker or was cancelled from outside."""
@@ -187,7 +195,10 @@ class Machine:
             self.late.add(subject.worker)
             self._actions.append(Action("late", subject.worker))
             self._review(subject.worker)
-            self._needy.update(self.open)
+            # Rounds that it holds may need more now. Those that await it are needy already.
+            for attempt in self._workers[subject.worker].attempts:
+                if attempt.round and attempt.round in self.open:
+                    self._needy[attempt.round] = None
 
     def _review(self, name: str) -> None:
         worker = self._workers[name]

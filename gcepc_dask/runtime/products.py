@@ -138,9 +138,12 @@ class Products:
             tile.noise = max(tile.noise, decoding.noise)
             self._gather(tile, list(zip(weights, stored, strict=True)))
 
-    def _gather(self, tile: _Sum, terms: list[tuple[float, _Stored]]) -> None:
+    def _gather(
+        self, tile: _Sum, terms: list[tuple[float, _Stored]], partial: bool = False
+    ) -> None:
         """Take terms of a tile; add them up when they are many, or are all there."""
-        tile.terms += terms
+        # Partial sums go last, so that their terms meet few further roundings.
+        tile.terms = tile.terms + terms if partial else terms + tile.terms
         tile.awaited -= 1
         if tile.awaited and len(tile.terms) < FAN_IN:
             return
@@ -165,7 +168,7 @@ class Products:
             if last:
                 self._accept(result.tiles[0])
             else:
-                self._gather(tile, [(1.0, _Stored(result, 1))])
+                self._gather(tile, [(1.0, _Stored(result, 1))], partial=True)
 
         stragglers, seconds = self._driver.stragglers, self._layout.sum_seconds
         self._driver.machine.add(

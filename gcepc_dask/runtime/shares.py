@@ -101,6 +101,9 @@ class Held:
     def sparse(self) -> bool:
         return bool(sp.issparse(self.block))
 
+    def most_bytes(self) -> int:
+        return blocks.block_bytes(self.block)
+
     def occupied_rows(self, rows: range) -> range:
         return rows
 

@@ -33,6 +33,8 @@ Pair = tuple[Share | Held, Share | Held]
 
 # Rows that are asked at once whether they are empty, as billions of them may be.
 _STRETCH = 2**22
+# Reading at once spares joining slabs, but cannot be broken off when the task is withdrawn.
+_LONGEST_READ = 256 * 2**20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,7 +99,7 @@ def _built(share: Share, slab: int) -> Block:
         return blocks.stack_rows(list(parts))
     held, top = None, 0
     for part in parts:
-        held = np.empty(share.shape, part.dtype) if held is None else held
+        held = blocks.allocate(share.shape, part.dtype) if held is None else held
         held[top : top + len(part)] = part
         top += len(part)
     return held
@@ -112,11 +114,13 @@ def _slabs(rows: range, sources: Sequence[Share | Held], limit: int) -> Iterator
         yield slab
 
 
-def _operands(pairs: Sequence[Pair], limit: int) -> Iterator[tuple[Block, Block]]:
+def _operands(pairs: Sequence[Pair], limit: int, whole: int = 0) -> Iterator[tuple[Block, Block]]:
+    """The pairs in slabs of `limit` bytes; or each at once, if they take no more than `whole`."""
+    at_once = whole and sum(share.most_bytes() for pair in pairs for share in pair) <= whole
     for a, b in pairs:
         for stretch in blocks.steps(range(a.shape[0]), _STRETCH):
             rows = blocks.overlap(a.occupied_rows(stretch), b.occupied_rows(stretch))
-            for slab in _slabs(rows, [a] if a is b else [a, b], limit):
+            for slab in [rows] if at_once else _slabs(rows, [a] if a is b else [a, b], limit):
                 left = a.read(slab)
                 yield left, left if a is b else b.read(slab)
 
@@ -141,15 +145,15 @@ def product_sum(
     spill = Target(scratch, range(target.shape[0]), range(target.shape[1]), how.working, True)
     total, spilled = SparseSum(target.shape, how.working), []
     try:
-        for a, b in _operands(pairs, how.slab):
+        for a, b in _operands(pairs, how.slab, min(how.hold, _LONGEST_READ)):
             # The planner aims to avoid this, but cannot see skew finer than its statistics.
             if total.nbytes > how.hold:
-                spilled.append(spill.write(total.panels()))
+                spilled.append(spill.write(total.panels(reuse=True)))
                 total = SparseSum(target.shape, how.working)
             total.add(a, b)
         if not spilled:
-            return target.write(total.panels())
-        spilled.append(spill.write(total.panels()))
+            return target.write(total.panels(reuse=True))
+        spilled.append(spill.write(total.panels(reuse=True)))
         return combine(how, [(1, part) for part in spilled], target)
     finally:
         for part in spilled:

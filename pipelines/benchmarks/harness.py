@@ -41,7 +41,7 @@ def cluster(workers: int, memory: str = "8GB") -> Iterator[Client]:
 def warm_up(client: Client) -> None:
     """Load the kernels on every worker."""
     a, tiles = random_csr(2000, 100, 20, 0), (3 * len(client.nthreads()), 1)
-    for left, right in (a, None), (a[:20], a[:20]), (a, a.toarray()[:, :2]):
+    for left, right in (a, None), (a[:20], a[:20, :50]), (a, a.toarray()[:, :2]):
         gcepc.crossprod(left, right, client=client, tiles=None if right is None else tiles)
 
 

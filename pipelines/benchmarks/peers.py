@@ -6,7 +6,6 @@ in turns, and the median counts.
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import shutil
 import statistics
@@ -24,8 +23,8 @@ from harness import cluster, folder, print_table, timed, warm_up
 from workloads import WORKLOADS, chosen
 
 TURNS = 5
-LIMIT = 30
-"""Seconds after which a peer is stopped."""
+GIVE_UP = 6
+"""A peer is stopped once it has taken this many times as long as the best so far."""
 
 # Bands of rows, panels of A, and panels of B.
 GRIDS = {
@@ -47,6 +46,7 @@ class Match:
         self.client, self.root, self.a, self.b = client, root, a, b
         self.right, self.out = a if b is None else b, root / "c.zarr"
         self.x = np.random.default_rng(0).random(self.right.shape[1])
+        self.limit = 120.0
         self.truth = a.T @ (self.right @ self.x)
 
     def _checked(self, work: Callable[[], Any], probe: Callable[[], Any]) -> float:
@@ -73,7 +73,7 @@ class Match:
 
         def work() -> None:
             futures = self.client.compute(rivals.RIVALS[name](a, b, self.out))
-            wait(futures, timeout=LIMIT)
+            wait(futures, timeout=self.limit)
             self.client.gather(futures)
 
         return functools.partial(
@@ -89,6 +89,12 @@ class Match:
         )
 
 
+def warm_up_all(client: Client) -> None:
+    """Have every worker compile our kernels, and those of `sparse`."""
+    warm_up(client)
+    client.run(rivals.warm_up)
+
+
 def best_run(match: Match, make: Callable[..., Run], grids: list[tuple[int, int, int]]) -> Any:
     """The seconds and the run of a peer's best chunking; None if none finishes in time."""
     found = []
@@ -96,10 +102,11 @@ def best_run(match: Match, make: Callable[..., Run], grids: list[tuple[int, int,
         run = make(*grid)
         try:
             found.append((run(), run))
+            match.limit = min(match.limit, max(5, GIVE_UP * found[-1][0]))
         except TimeoutError:
             # Its tasks cannot be stopped, and would slow whatever ran next.
             match.client.restart()
-            warm_up(match.client)
+            warm_up_all(match.client)
     return min(found, key=lambda pair: pair[0], default=None)
 
 
@@ -126,7 +133,7 @@ def compare(client: Client, name: str) -> list[str]:
     medians = {peer: statistics.median(times) for peer, times in seconds.items()}
     ours = medians.pop("gcepc")
     cells = [
-        f"{medians[p]:.2f}" if p in medians else f"over {LIMIT}" if p in tried else ""
+        f"{medians[p]:.2f}" if p in medians else f"over {match.limit:.0f}" if p in tried else ""
         for p in PEERS
     ]
     return [
@@ -142,6 +149,7 @@ PEERS = [*rivals.RIVALS, "Cubed"]
 
 if __name__ == "__main__":
     names = chosen(__doc__)
-    with cluster(2) as client, contextlib.suppress(KeyboardInterrupt):
+    with cluster(2) as client:
+        warm_up_all(client)
         header = ["workload", "gcepc", *PEERS, "SciPy or NumPy in memory", "over the fastest peer"]
         print_table(header, (compare(client, name) for name in names))

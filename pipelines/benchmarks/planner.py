@@ -1,4 +1,4 @@
-"""The planner's choice beside a sweep of schemes and tilings, and its memory figure beside the peak.
+"""The planner's choice beside a sweep of schemes and tilings, and its memory beside the peak.
 
 Also the small costs: a small product on a warm cluster, planning for 1,000 workers, and --help.
 """

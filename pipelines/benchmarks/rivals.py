@@ -13,6 +13,7 @@ import operator
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import dask.array as da
 import numpy as np
@@ -130,10 +131,16 @@ def delayed_tree(a: Chunked, b: Chunked, out: Path) -> list[Delayed]:
 
 
 RIVALS: dict[str, Callable[[Chunked, Chunked, Path], list[Delayed]]] = {
-    "da.dot": dot_on_scipy,
     "delayed tree": delayed_tree,
+    "da.dot": dot_on_scipy,
     "da.matmul": matmul_on_sparse,
 }
+
+
+def warm_up() -> None:
+    block = sparse.COO.from_scipy_sparse(sp.csr_matrix(np.eye(4)))
+    for other in block, np.eye(4):
+        da.matmul(da.from_array(block, 2).T, da.from_array(other, 2)).compute(scheduler="sync")
 
 
 def times_vector(out: Path, a: Chunked, b: Chunked, x: np.ndarray) -> np.ndarray:
@@ -155,7 +162,10 @@ def cubed_product(client: Client, a: Path, b: Path, out: Path) -> None:
     spec = cubed.Spec(out.parent / "cubed", allowed_mem="6GB", zarr_compressor=None)
     left, right = (cubed.from_zarr(str(path), spec=spec) for path in (a, b))
     where = {"address": client.scheduler.address, "set_as_default": False}
-    cubed.to_zarr(xp.matmul(left.T, right), str(out), executor=DaskExecutor(compute_kwargs=where))
+    executor = DaskExecutor(compute_kwargs=where)
+    # That check reads a list of workers which current Dask leaves empty, and so always refuses.
+    with mock.patch("cubed.runtime.executors.dask.check_runtime_memory"):
+        cubed.to_zarr(xp.matmul(left.T, right), str(out), executor=executor)
 
 
 def plain_array(path: Path, matrix: np.ndarray, bands: int, panels: int) -> Path:

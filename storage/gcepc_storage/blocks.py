@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
+import math
+import mmap
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
@@ -18,6 +21,7 @@ MAX_DIMENSION = 2**36
 """The most rows or columns of a matrix: 69 billion, above the largest public web graphs."""
 
 _INT32_MAX = 2**31 - 1
+_HUGE_PAGE = 2**21
 
 
 def check_dtype(dtype: Any, name: str) -> np.dtype:
@@ -47,16 +51,53 @@ def index_dtype(*extents: int) -> np.dtype:
     return np.dtype(np.int32 if max(extents) <= _INT32_MAX else np.int64)
 
 
+def allocate(shape: int | tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array of zeros; if it is large, on whole huge pages where the system has them.
+
+    Dask's workers hand freed memory straight back to the system, so every slab lands on fresh
+    pages. Faulting those in 4 kB at a time took as long as a sparse product's arithmetic.
+    """
+    count = shape if isinstance(shape, int) else math.prod(shape)
+    size = count * np.dtype(dtype).itemsize
+    if size < _HUGE_PAGE // 4 or not hasattr(mmap, "MADV_HUGEPAGE"):
+        return np.zeros(shape, dtype)
+    try:
+        length = (size // _HUGE_PAGE + 2) * _HUGE_PAGE
+        memory = mmap.mmap(-1, length, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+    except (OSError, OverflowError):
+        raise MemoryError(f"{size:,} bytes cannot be allocated") from None
+    with contextlib.suppress(OSError):
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    skip = -np.frombuffer(memory, np.uint8, 1).ctypes.data % _HUGE_PAGE
+    return np.frombuffer(memory, dtype, count, skip).reshape(shape)
+
+
+def converted(array: np.ndarray, dtype: Any) -> np.ndarray:
+    """`array` in `dtype`; itself if it already is."""
+    if array.dtype == dtype:
+        return array
+    copy = allocate(array.shape, dtype)
+    with np.errstate(over="ignore"):
+        np.copyto(copy, array, casting="unsafe")
+    return copy
+
+
 def csr(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, width: int) -> Block:
     """A CSR block on these arrays, with the narrowest index type that holds it."""
     shape = (len(indptr) - 1, width)
     index = index_dtype(len(data), *shape)
-    arrays = data, indices.astype(index, copy=False), indptr.astype(index, copy=False)
-    return sp.csr_array(arrays, shape=shape)
+    # Set directly, because the constructor copies arrays that are small views of large ones.
+    block = sp.csr_array(shape, dtype=data.dtype)
+    block.data, block.indices, block.indptr = (
+        data,
+        converted(indices, index),
+        converted(indptr, index),
+    )
+    return block
 
 
 def zeros(shape: tuple[int, int], dtype: Any, sparse: bool) -> Block:
-    return sp.csr_array(shape, dtype=dtype) if sparse else np.zeros(shape, dtype)
+    return sp.csr_array(shape, dtype=dtype) if sparse else allocate(shape, dtype)
 
 
 def summing_dtype(dtype: np.dtype) -> np.dtype:
@@ -85,8 +126,7 @@ def cast(block: Block, dtype: Any) -> Block:
     """The block in `dtype`, sharing what it can. SciPy's `astype` would sort and copy indices."""
     if block.dtype == dtype:
         return block
-    with np.errstate(over="ignore"):
-        entries = values(block).astype(dtype)
+    entries = converted(values(block), dtype)
     if sp.issparse(block):
         return csr(entries, block.indices, block.indptr, block.shape[1])
     return entries

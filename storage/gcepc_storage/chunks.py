@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import json
 import math
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -43,6 +44,20 @@ def _full_chunk(row_shape: tuple[int, ...], dtype: np.dtype) -> int:
 
 def _key(index: int, ndim: int) -> str:
     return f"c.{index}" + ".0" * (ndim - 1)
+
+
+_per_thread = threading.local()
+
+
+def _spare(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Room for a chunk of which only a part is wanted, in memory that this thread has used."""
+    size = math.prod(shape) * dtype.itemsize
+    if size > CHUNK_BYTES:
+        return np.empty(shape, dtype)
+    if not hasattr(_per_thread, "buffer"):
+        _per_thread.buffer = np.empty(CHUNK_BYTES, np.uint8)
+    spare: np.ndarray = _per_thread.buffer[:size].view(dtype).reshape(shape)
+    return spare
 
 
 class ArrayWriter:
@@ -114,7 +129,7 @@ class ArrayReader:
 
     def __getitem__(self, rows: slice) -> np.ndarray:
         span = range(*rows.indices(self._shape[0]))
-        out = np.empty((len(span), *self._shape[1:]), self._dtype)
+        out = blocks.allocate((len(span), *self._shape[1:]), self._dtype)
         self.read_into(out, span)
         return out
 
@@ -123,7 +138,7 @@ class ArrayReader:
         if not rows:
             return
         chunk_shape = (self._chunk, *self._shape[1:])
-        spare = np.empty(chunk_shape, self._dtype)
+        spare = _spare(chunk_shape, self._dtype)
         indices = range(rows.start // self._chunk, (rows.stop - 1) // self._chunk + 1)
         try:
             for index, fill in self._open(indices):

@@ -65,28 +65,36 @@ class CsrArrays:
         first, last = int(offsets[0]), int(offsets[-1])
         if len(cols) == self.width:
             data, indices = np.asarray(self.data[first:last]), self._columns(first, last)
-            indptr = offsets - first
+            indptr = blocks.allocate(len(offsets), blocks.index_dtype(last - first))
+            np.subtract(offsets, first, out=indptr, casting="unsafe")
         else:
             data, indices, indptr = self._filter(offsets, cols)
-        block = blocks.csr(data.astype(self.dtype, copy=False), indices, indptr, len(cols))
+        block = blocks.csr(blocks.converted(data, self.dtype), indices, indptr, len(cols))
         return block if self.trusted or block.has_canonical_format else self._summed(block)
 
     def _filter(self, offsets: np.ndarray, cols: range) -> tuple[np.ndarray, ...]:
         """Scan a bounded number of entries at a time, and keep those in `cols`."""
-        data = [np.empty(0, self.dtype)]
-        indices = [np.empty(0, blocks.index_dtype(len(cols)))]
-        indptr = np.zeros(len(offsets), np.int64)
-        for scan in blocks.steps(range(int(offsets[0]), int(offsets[-1])), _ENTRIES_PER_SCAN):
+        from .compiled import keep_columns
+
+        entries = range(int(offsets[0]), int(offsets[-1]))
+        room = min(len(entries), (len(offsets) - 1) * len(cols) + _ENTRIES_PER_SCAN) + 1
+        data = blocks.allocate(room, self.dtype)
+        indices = blocks.allocate(room, blocks.index_dtype(len(cols)))
+        indptr, filled = blocks.allocate(len(offsets), np.int64), 0
+        # Values are only moved, so one compiled loop serves all types of a size.
+        opaque = np.dtype("c16" if self.dtype.itemsize == 16 else f"u{self.dtype.itemsize}")
+        for scan in blocks.steps(entries, _ENTRIES_PER_SCAN):
+            if filled + len(scan) >= len(data):  # Only duplicates can be so many.
+                data, indices = (np.resize(x, 2 * len(x)) for x in (data, indices))
             found = self._columns(scan.start, scan.stop)
-            kept = np.flatnonzero((found >= cols.start) & (found < cols.stop))
-            low, high = np.searchsorted(offsets, [scan.start, scan.stop], side="right")
-            indptr[low:high] += np.searchsorted(kept, offsets[low:high] - scan.start)
-            indptr[high:] += len(kept)
-            if len(kept):
-                stored = np.asarray(self.data[scan.start + kept[0] : scan.start + kept[-1] + 1])
-                data.append(stored.take(kept - kept[0]))
-                indices.append(found.take(kept) - found.dtype.type(cols.start))
-        return np.concatenate(data), np.concatenate(indices), indptr
+            found = np.require(blocks.converted(found, blocks.index_dtype(self.width)), None, "CW")
+            stored = np.require(self.data[scan.start : scan.stop], self.dtype, "CW").view(opaque)
+            ends = slice(*np.searchsorted(offsets, [scan.start, scan.stop], side="right"))
+            out = indptr[ends], indices, data.view(opaque)
+            filled = keep_columns(
+                offsets[ends] - scan.start, found, stored, cols.start, len(cols), filled, out
+            )
+        return data[:filled], indices[:filled], indptr
 
     def _summed(self, block: Block) -> Block:
         rows = np.repeat(np.arange(block.shape[0]), np.diff(block.indptr))

@@ -174,7 +174,8 @@ class Location:
         """Write buffers end to end as one file. Only for names that nobody reads yet."""
         with self.naming_errors("write"):
             if self.local:
-                os.makedirs(os.path.dirname(self.url), exist_ok=True)
+                if not os.path.isdir(folder := os.path.dirname(self.url)):
+                    os.makedirs(folder, exist_ok=True)
                 with open(self.url, "wb") as file:
                     file.writelines(parts)
             else:

@@ -119,7 +119,7 @@ class TileWriter:
         self._name, self._top, self._cols = name, top, cols
         self._dtype, self._sparse, self._height = dtype, sparse, 0
         if sparse:
-            index = blocks.index_dtype(len(cols))
+            index = _stored_index(len(cols))
             self._data = ArrayWriter(self._at / "data", (), dtype, self._guard)
             self._indices = ArrayWriter(self._at / "indices", (), index, self._guard)
             self._indptr = ArrayWriter(self._at / "indptr", (), np.int64, self._guard)
@@ -154,13 +154,18 @@ class TileWriter:
         self.tile = Tile(self._name, rows, self._cols, entries)
 
 
+def _stored_index(width: int) -> np.dtype:
+    """Part of the format: the type of the column indices in a tile of this width."""
+    return np.dtype(np.uint16) if width <= 2**16 else blocks.index_dtype(width)
+
+
 def sparse_reader(folder: Location, tile: Tile, dtype: np.dtype) -> CsrArrays:
     """The arrays of a sparse tile, as they are stored."""
     stored = tile.mirrored() if tile.transposed else tile
     at, width = folder / tile.name, len(stored.cols)
     return CsrArrays(
         ArrayReader(at / "data", (tile.entries,), dtype),
-        ArrayReader(at / "indices", (tile.entries,), blocks.index_dtype(width)),
+        ArrayReader(at / "indices", (tile.entries,), _stored_index(width)),
         ArrayReader(at / "indptr", (len(stored.rows) + 1,), np.int64),
         width=width,
         entries=tile.entries,

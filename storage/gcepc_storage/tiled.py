@@ -89,7 +89,7 @@ class Tiled(Windowed):
     def row_counts(self, rows: range, cols: range) -> np.ndarray:
         if not self.sparse:
             return super().row_counts(rows, cols)
-        counts = np.zeros(len(rows), np.int64)
+        counts = blocks.allocate(len(rows), np.int64)
         for tile in self._touched(rows, cols):
             down, across = blocks.overlap(rows, tile.rows), blocks.overlap(cols, tile.cols)
             if tile.transposed:
@@ -127,7 +127,7 @@ class Tiled(Windowed):
         )
 
     def _read_dense(self, tiles: list[Tile], rows: range, cols: range) -> Block:
-        out = np.zeros((len(rows), len(cols)), self.dtype)
+        out = blocks.allocate((len(rows), len(cols)), self.dtype)
         for tile in tiles:
             down, across = blocks.overlap(rows, tile.rows), blocks.overlap(cols, tile.cols)
             target = out[
