@@ -166,14 +166,13 @@ def _run(
             location = target
         else:
             location = temporary_location(storage_options, beside=target)
-            cleanup.callback(location.remove)
         record = Record(watcher)
-        with (
-            Claim(location, overwrite, inputs) as claim,
-            session(placement, demands, record, factors.distinct, location) as run,
-        ):
-            matrix: Matrix
-            matrix, ran = multiply(run, factors, demands, claim, resumable=location is target)
+        with Claim(location, overwrite or location is not target, inputs) as claim:
+            if location is not target:
+                cleanup.callback(location.remove)
+            with session(placement, demands, record, factors.distinct, location) as run:
+                matrix: Matrix
+                matrix, ran = multiply(run, factors, demands, claim, resumable=location is target)
         if target is None:
             matrix.owner = _Temporary(cleanup.pop_all().close)
         elif location is not target:

@@ -82,7 +82,7 @@ def await_decoding(layout: Layout, order: Iterable[int]) -> tuple[int, Decoding]
     for count, slot in enumerate(order, 1):
         if decoding := decoder.add(slot):
             return count, decoding
-    raise SystemExit(f"{layout.scheme} did not decode: its best bound was {decoder.best_bound:g}.")
+    raise SystemExit(f"{layout.scheme} did not decode.")
 
 
 class Experiment:

@@ -48,11 +48,12 @@ def planted(client, folder, point, fault, times=1, after=0):
                 except FileExistsError:
                     continue
                 if ticket < after:
-                    return
+                    break
                 if isinstance(fault, BaseException):
                     raise fault
                 # To this very thread, so that it takes not one step more.
-                return signal.raise_signal(fault)
+                signal.raise_signal(fault)
+                break
 
         if where is None:
             original = dask_worker.handlers["get_data"]

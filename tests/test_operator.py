@@ -5,10 +5,12 @@ import dask
 import numpy as np
 import pytest
 import scipy.io
+import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg, eigsh, lsqr, svds
 
 import gcepc_dask as gcepc
 from clusters import cluster_of, eventually, frozen, pids, thaw
+from faults import planted
 from gcepc_dask import Scheme
 from gcepc_dask.planning.resident import reside
 from gcepc_dask.planning.workload import Demands, Operand, Resources
@@ -68,14 +70,59 @@ def test_shares_that_do_not_fit_are_streamed_and_closing_frees_all(
         op @ np.ones(1000)
 
 
+def test_nan_in_a_block_of_vectors_reaches_only_what_depends_on_it(client):
+    a, x = random_matrix((100, 40), 0.6), np.ones((40, 40))
+    x[3, 5] = np.nan
+    with gcepc.encode(a, client=client, scheme=Scheme(groups=2)) as op:
+        np.testing.assert_allclose(op @ x, a @ x, atol=1e-12)
+
+
+def test_products_go_on_after_interrupts(client, monkeypatch):
+    a = CASES["dense"][0]
+    with gcepc.encode(a, client=client) as op:
+        driver = op._resident._run.driver
+        submit = driver._submit
+
+        def interrupted(actions):
+            if any(action.kind == "send" for action in actions):
+                raise KeyboardInterrupt
+            submit(actions)
+
+        for _ in range(3):
+            with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+                patch.setattr(driver, "_submit", interrupted)
+                op @ np.ones(23)
+        assert_contract(op @ np.ones((23, 1)), a.T, np.ones((23, 1)), 1e-10)
+
+
+def test_a_share_that_fails_to_build_is_retried_and_then_reported(client, tmp_path):
+    a = CASES["dense"][0]
+    with planted(client, tmp_path, "encoding", OSError("hiccup")), gcepc.encode(a, client=client):
+        eventually(lambda: [len(keys) for keys in client.has_what().values()] == [2, 2, 2])
+    (tmp_path / "again").mkdir()
+    with (
+        planted(client, tmp_path / "again", "encoding", OSError("for good"), times=999),
+        pytest.raises(gcepc.ClusterError, match="for good"),
+    ):
+        gcepc.encode(a, client=client)
+
+
+def test_long_vectors_are_cut_to_fit_the_budget():
+    a = gcepc.open_matrix(sp.coo_array(([1.0], ([0], [0])), shape=(10**8, 10)))
+    for flip in False, True:
+        plan = reside(Operand.of("a", a, a.profile(), flip), Resources(4, 1, 2**30), Demands())
+        lines = max(map(len, plan.bands)) + max(map(len, plan.panels))
+        assert 32 * lines * plan.vectors <= plan.budget.room
+
+
 def test_eigsh_and_cg_with_a_frozen_worker_that_gathers_no_backlog(client):
     a = np.diag(np.repeat([1.0, 2, 3, 9], [9, 9, 9, 1])) + 0.01
     address, process = min(pids(client).items())
-    with dask.config.set({"gcepc.patience": "1h"}), gcepc.encode(a, client=client) as op:
-        with frozen(process):
-            value = eigsh(op, k=1, ncv=8)[0]
-            solution, failure = cg(op, np.arange(28.0), rtol=1e-12)
-            assert len(client.processing()[address]) <= 1
+    patient = dask.config.set({"gcepc.patience": "1h"})
+    with patient, gcepc.encode(a, client=client) as op, frozen(process):
+        value = eigsh(op, k=1, ncv=8)[0]
+        solution, failure = cg(op, np.arange(28.0), rtol=1e-12)
+        assert len(client.processing()[address]) <= 1
     np.testing.assert_allclose(value, np.linalg.eigvalsh(a)[-1:])
     np.testing.assert_allclose(a @ solution, np.arange(28), atol=1e-9)
     assert not failure

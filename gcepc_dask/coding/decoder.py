@@ -68,8 +68,6 @@ class Decoder:
         self._slots: list[int] = []
         self._copies: dict[int, int] = {}
         self._span: _Span | None = None
-        self.best_bound = math.inf
-        """The lowest bound of any solve so far, accepted or not."""
 
     def add(self, slot: int) -> Decoding | None:
         """Note a response. Returns the weights once they are good enough."""
@@ -95,7 +93,6 @@ class Decoder:
         return None
 
     def _accept(self, decoding: Decoding) -> Decoding | None:
-        self.best_bound = min(self.best_bound, decoding.bound)
         return decoding if decoding.bound <= self._accuracy.rtol else None
 
     def _sum(self, slots: list[int]) -> Decoding:

@@ -9,6 +9,8 @@ from dask.utils import format_bytes
 
 from gcepc_storage.errors import BudgetError
 
+from ..coding.scheme import Scheme
+from .numerics import Numerics
 from .workload import Resources
 
 MIB = 2**20
@@ -25,8 +27,15 @@ _LEAST_TASK_BYTES = 48 * MIB
 HELD_COPIES = 2.6
 """Operands that a sparse sum holds, and the copies made to stack them and sort one by column."""
 
-LINE_BYTES = 48
-"""For each row and column of a tile: offsets, a dense row, norms, and one full output row."""
+
+def line_bytes(height: Any, width: Any, scheme: Scheme, numerics: Numerics) -> Any:
+    """What a task needs for the sides of its tile, however few entries the tile has.
+
+    A row has offsets. A column has a place in the dense row and in one full row of output. If
+    they are scaled, both have norms, for each panel that is mixed.
+    """
+    norms = 48 * (scheme.k_a + scheme.k_b) * numerics.scaled
+    return (12 + norms) * height + (2 * numerics.working.itemsize + 8 + norms) * width
 
 
 @dataclasses.dataclass(frozen=True)

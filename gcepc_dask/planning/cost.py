@@ -13,7 +13,8 @@ import numpy as np
 
 from ..coding.scheme import Scheme, mixes
 from ..kernels.rules import BLAS_DENSITY, prefers_dense
-from .budget import HELD_COPIES, LINE_BYTES, Budget
+from .budget import HELD_COPIES, Budget, line_bytes
+from .cuts import UNEVEN
 from .numerics import Numerics
 from .workload import Operand, Workload
 
@@ -134,13 +135,13 @@ def estimate(
         held_a = filled(read_a, rows * height) if a.sparse else rows * height
         held_b = filled(read_b, rows * width) if b.sparse else rows * width
         products *= held_a * s.weight_a * held_b * s.weight_b / np.maximum(read_a * read_b, 1e-9)
-    lines = LINE_BYTES * (height + width) * (s.k_a + s.k_b if numerics.scaled else 1)
+    lines = line_bytes(height, width, s, numerics)
     holds_shares = numerics.scaled or a.column_major or b.column_major
     room = (budget.room - lines) / (2 if holds_shares else 1)
     held = (held_a * a.entry_bytes + held_b * b.entry_bytes + 8 * rows) * HELD_COPIES
     dense = (cells * item <= room) & (prefers_dense(products, cells) | (held > room))
     dense |= not load.sparse
-    fits = np.where(dense, cells * item <= room, lines <= budget.room / 2)
+    fits = cells * item * UNEVEN**2 <= room - lines if not load.sparse else lines <= budget.room / 2
     found = np.minimum(
         filled(products, cells), products * load.product_entries / (load.products + 1)
     )

@@ -10,6 +10,9 @@ import numpy as np
 from gcepc_storage import blocks
 from gcepc_storage.profile import Spread
 
+UNEVEN = 1.05
+"""How much longer than the mean a piece may be, so that cuts fall between grains."""
+
 
 def spans(edges: Iterable[int]) -> list[range]:
     return list(itertools.starmap(range, itertools.pairwise(map(int, edges))))
@@ -31,7 +34,7 @@ def balanced(spreads: Sequence[Spread], parts: int) -> list[range]:
 def even(length: int, parts: int, grain: int) -> list[range]:
     """`parts` ranges of one length, cut between grains where that keeps them so."""
     grains = -(-length // grain)
-    if grains % parts or grain * grains > 1.05 * length:
+    if grains % parts or grain * grains > UNEVEN * length:
         return blocks.split(range(length), parts)
     return spans(min(length, grain * grains // parts * i) for i in range(parts + 1))
 

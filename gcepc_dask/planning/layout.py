@@ -11,7 +11,7 @@ import numpy as np
 from ..coding.decoder import Accuracy
 from ..coding.scheme import Scheme
 from ..kernels.rules import prefers_dense
-from .budget import HELD_COPIES, LINE_BYTES, Budget
+from .budget import HELD_COPIES, Budget, line_bytes
 from .cuts import entries_within
 from .numerics import Numerics
 from .workload import Workload
@@ -80,9 +80,8 @@ class Layout:
 
     @functools.cached_property
     def _line_bytes(self) -> int:
-        s = self.scheme
-        lines = max(map(len, self.a_panels)) + max(map(len, self.b_panels))
-        return LINE_BYTES * lines * (s.k_a + s.k_b if self.numerics.scaled else 1)
+        height, width = max(map(len, self.a_panels)), max(map(len, self.b_panels))
+        return int(line_bytes(height, width, self.scheme, self.numerics))
 
     @property
     def holds_shares(self) -> bool:

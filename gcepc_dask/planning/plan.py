@@ -109,6 +109,7 @@ def plan_of(ranked: Sequence[Choice], resources: Resources, stragglers: int, for
     down, across = len(layout.a_panels) // scheme.k_a, len(layout.b_panels) // scheme.k_b
     groups = sum(1 for _ in layout.groups()) if mixes(scheme) and down * across < 10**5 else None
     groups = groups or -(-layout.tile_count // (scheme.k_a * scheme.k_b))
+    offsets = 8 * layout.tile_count * load.a.width // len(layout.a_panels) * load.sparse
     sides = zip((load.a, load.b), layout.retile, strict=True)
     return Plan(
         scheme=scheme,
@@ -121,7 +122,7 @@ def plan_of(ranked: Sequence[Choice], resources: Resources, stragglers: int, for
         dtype=str(layout.numerics.dtype),
         sparse=load.sparse,
         entries=entries,
-        nbytes=entries * (layout.numerics.dtype.itemsize + 4 * load.sparse),
+        nbytes=entries * (layout.numerics.dtype.itemsize + 4 * load.sparse) + offsets,
         tiles=(len(layout.a_panels), len(layout.b_panels)),
         bands=len(layout.bands),
         rounds=groups * len(layout.bands),

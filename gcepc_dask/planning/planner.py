@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from dask.utils import format_bytes
@@ -17,7 +17,7 @@ from ..coding.decoder import Accuracy, minimal_decoding
 from ..coding.scheme import Scheme, surviving
 from . import cuts
 from .accuracy import accurate_bands, depth_model
-from .budget import LINE_BYTES, Budget, budget_for
+from .budget import Budget, budget_for, line_bytes
 from .cost import Estimate, estimate
 from .layout import Layout
 from .numerics import Numerics, numerics_for
@@ -74,8 +74,6 @@ def _best_for(
     budget = budget_for(resources, overhead, dense=not (a.sparse or b.sparse))
     symmetric = load.gram and (not demands.tiles or demands.tiles[0] == demands.tiles[1])
     multiples = (math.lcm(scheme.k_a, scheme.k_b),) * 2 if symmetric else (scheme.k_a, scheme.k_b)
-    if demands.tiles and symmetric and demands.tiles[0] % multiples[0]:
-        symmetric, multiples = False, (scheme.k_a, scheme.k_b)
     fewest = minimal_decoding(code, Accuracy())
     assert fewest is not None
 
@@ -93,8 +91,10 @@ def _best_for(
     if best is None:
         raise _too_large(load, int(down[-1]), int(across[-1]), numerics, budget, resources, demands)
 
+    # Balancing entries makes some panels wider than the rest; their lines must still fit.
+    widest = budget.room // (4 * line_bytes(1, 1, scheme, numerics))
     panels = [
-        _panels(load, side, count, multiple, kept, budget, scheme, bool(demands.tiles))
+        _panels(load, side, count, multiple, kept, widest, bool(demands.tiles))
         for side, count, multiple, kept in zip(
             (a, b), best[:2], multiples, grid or (None, None), strict=True
         )
@@ -107,18 +107,16 @@ def _best_for(
         row_bands = [band for band, entries in zip(row_bands, most, strict=True) if entries]
     final = cost(len(panels[0]), len(panels[1]), max(1, len(row_bands)))
     layout = Layout(
-        *(
-            load,
-            scheme,
-            numerics,
-            budget,
-            accuracy,
-            run,
-            panels[0],
-            panels[1],
-            row_bands,
-            symmetric,
-        ),
+        load=load,
+        scheme=scheme,
+        numerics=numerics,
+        budget=budget,
+        accuracy=accuracy,
+        run=run,
+        a_panels=panels[0],
+        b_panels=panels[1],
+        bands=row_bands,
+        symmetric=symmetric,
         retile=(bool(final.retile[0]), bool(final.retile[1])),
         task_seconds=float(final.task_seconds),
         sum_seconds=float(final.sum_seconds),
@@ -131,7 +129,7 @@ def _best_for(
 def _search(
     cost: Callable[..., Estimate], down: np.ndarray, across: np.ndarray | None, bands: np.ndarray
 ) -> tuple[int, int, int] | None:
-    """The cheapest counts that fit: on a coarse grid, then around its best. No `across` is m = n."""
+    """The cheapest counts that fit, on a coarse grid and then a fine one. No `across`: m = n."""
 
     def cheapest(axes: list[np.ndarray]) -> list[int] | None:
         grids = np.meshgrid(*axes, indexing="ij")
@@ -165,15 +163,13 @@ def _panels(
     count: int,
     multiple: int,
     kept: Sequence[range] | None,
-    budget: Budget,
-    scheme: Scheme,
+    widest: int,
     forced: bool,
 ) -> list[range]:
     longest = max(1, -(-side.width // count))
     if not load.sparse:
-        return cuts.capped(kept or _even(side, count), longest, multiple)
-    # Balancing entries makes some panels wider than the rest; their lines must still fit.
-    widest = max(longest, budget.room // (4 * LINE_BYTES * (scheme.k_a + scheme.k_b)))
+        return cuts.capped(kept, longest, multiple) if kept else _even(side, count)
+    widest = max(longest, widest)
     if kept:
         return cuts.capped(kept, longest if count > len(kept) else widest, multiple)
     panels = cuts.capped(cuts.balanced([side.profile.cols], count), widest, multiple)
@@ -195,7 +191,7 @@ def _too_large(
     demands: Demands,
 ) -> BudgetError:
     height, width = -(-load.a.width // m), -(-load.b.width // n)
-    needed = 2 * LINE_BYTES * (height + width)
+    needed = 2 * line_bytes(height, width, demands.scheme or Scheme(), numerics)
     if not load.sparse:
         needed += height * width * numerics.working.itemsize
     return BudgetError(

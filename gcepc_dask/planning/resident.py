@@ -32,6 +32,9 @@ _SLOWER = 3.0
 # direction, for building shares, and for those of a worker that dies.
 _RESIDENT_PART = 0.3
 _MOST_PARTS = 64
+_VECTOR_BYTES = 16
+# Each band is a round of every product, so a code that needs many to be accurate is too slow.
+_MOST_BANDS = 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,12 +91,15 @@ def reside(a: Operand, resources: Resources, demands: Demands) -> Residence:
             )
             stalled = 2 * stalled_amplification(code_of(option.scheme))
             safe = found.accuracy.noise(stalled, 2 * option.scheme.workers) <= demands.rtol
-            if demands.scheme or not mixes(option.scheme) or (safe and len(found.bands) == 1):
+            if (
+                demands.scheme
+                or not mixes(option.scheme)
+                or (safe and len(found.bands) <= _MOST_BANDS)
+            ):
                 return found
     # In the store, one copy serves every worker, so mixing would only add to what is read.
     scheme = demands.scheme or schemes[0]
     groups = max(1, min(workers * budget.lanes // scheme.workers * scheme.groups, a.width))
-    groups = max(groups, -(-a.width * 64 // (budget.room * scheme.k_a)))
     total = _option(a, scheme, groups, workers, capacity).total / (
         1 if mixes(scheme) else scheme.groups
     )
@@ -132,16 +138,22 @@ def _residence(
     panels = (
         cuts.balanced([a.profile.cols], count) if balance else blocks.split(range(a.width), count)
     )
-    line = 16 * (a.height // scheme.k_p + max(map(len, panels)) + 1)
+    # A task holds its part of x and of the result, and copies of them on their way.
+    longest = max(1, budget.room // (8 * _VECTOR_BYTES))
+    panels = cuts.capped(panels, longest, scheme.k_a)
+    bands = cuts.capped([range(a.height)], longest * scheme.k_p)
+    line = _VECTOR_BYTES * (len(bands[0]) // scheme.k_p + max(map(len, panels)) + 1)
     vectors = int(np.clip(budget.room // (4 * line), 1, MOST_VECTORS))
     x = Profile.empty((a.height, vectors))
     x.cols.peaks[:], x.largest, x.smallest = a.height, 1.0, 1.0
     load = Workload(a, Operand("x", x, np.dtype(np.float64), False, vectors))
     numerics = numerics_for(a, load.b, mixes(scheme), demands.rtol)
     run, depth = depth_model(load, scheme, budget, [panels, [range(vectors)]])
-    bands, accuracy = accurate_bands([range(a.height)], code_of(scheme), numerics, depth)
+    bands, accuracy = accurate_bands(bands, code_of(scheme), numerics, depth)
     rate = READ_BYTE + _STREAM_BYTE if streamed else _STREAM_BYTE
-    seconds = TASK_LATENCY + rate * total / (groups * len(bands) * scheme.group_size)
+    seconds = TASK_LATENCY + rate * total / (
+        len(panels) / scheme.k_a * len(bands) * scheme.group_size
+    )
     return Residence(
         operand=a,
         scheme=scheme,

@@ -96,7 +96,8 @@ class Direction:
             return None
         accuracy = dataclasses.replace(plan.accuracy, rtol=min(numerics.rtol, plan.accuracy.rtol))
         split = x.dtype.kind == "c" and plan.operand.dtype.kind != "c"
-        plain = numerics.scaled == mixes and numerics.working.kind != "i"
+        plain = (numerics.scaled, numerics.finite) == (mixes, self._how.finite)
+        plain &= numerics.working.kind != "i"
         if not (plain and minimal_decoding(self._code, accuracy)) or (
             split and not numerics.finite
         ):

@@ -96,6 +96,7 @@ class Driver:
 
     def __exit__(self, *exception: Any) -> None:
         self._link.close()
+        self.record.acquit()
         for name in self.machine.workers(greeted=False):
             self.record.stragglers.setdefault(name, "silent")
 

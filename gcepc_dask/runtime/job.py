@@ -144,15 +144,15 @@ def _compute(
 
 def _assembled(layout: Layout, shelf: Shelf, tiles: list[Tile]) -> Tiled:
     mirrors = [tile.mirrored() for tile in tiles if layout.symmetric and tile.rows != tile.cols]
-    load = layout.load
-    return Tiled(shelf.location, load.shape, layout.numerics.dtype, load.sparse, tiles + mirrors)
+    load, filled = layout.load, (tile for tile in tiles + mirrors if tile.entries)
+    return Tiled(shelf.location, load.shape, layout.numerics.dtype, load.sparse, filled)
 
 
 def _intact(run: Session, layout: Layout, shelf: Shelf, tiles: list[Tile]) -> list[Tile]:
     """Those of an earlier run's tiles that read back whole: a crash may have cut some short."""
     whole = _assembled(layout, shelf, tiles)
-    crops = (whole.crop(tile.rows, tile.cols) for tile in tiles)
-    found: list[Tile | None] = []
+    crops = (whole.crop(tile.rows, tile.cols) for tile in tiles if tile.entries)
+    found: list[Tile | None] = [tile for tile in tiles if not tile.entries]
     checks = [functools.partial(tasks.intact, crop, run.budget.slab) for crop in crops]
     run.driver.map("check", checks, found.append)
     return [tile for tile in found if tile]

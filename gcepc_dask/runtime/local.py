@@ -15,7 +15,7 @@ from pathlib import Path
 import dask
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes
-from distributed import Client, LocalCluster, default_client
+from distributed import Client, LocalCluster
 from distributed.deploy.utils import nprocesses_nthreads
 from distributed.system import MEMORY_LIMIT
 
@@ -31,7 +31,7 @@ def existing_client(client: Client | None) -> Client | None:
     """The given client, else the default one, if there is any."""
     if client is None:
         try:
-            client = default_client()
+            client = Client.current()
         except ValueError:
             return None
     if not isinstance(client, Client):

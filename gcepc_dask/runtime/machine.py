@@ -166,6 +166,12 @@ class Machine:
         self._source = None
         for round_ in list(self.open):
             self._close(round_, now)
+        # An interrupt may have come between any action and its being carried out.
+        for name, worker in self._workers.items():
+            for attempt in list(worker.attempts):
+                self._end(attempt, "withdrawn", now, heard=False)
+                self._actions.append(Action("withdraw", attempt))
+            self._probe(name, now, now + self.patience)
 
     def step(self, now: float) -> list[Action]:
         """Let time pass to `now`, and return what there is to do.

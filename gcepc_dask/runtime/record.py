@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import dataclasses
+import statistics
 import time
 from collections.abc import Callable
 from typing import Any
@@ -79,6 +80,22 @@ class Record:
             slowest = max((a.ended or end) - a.sent for a in round_.answers.values())
             if end - attempt.sent > _OVERTAKEN * slowest + _JITTER:
                 self.stragglers.setdefault(attempt.worker, "overtaken")
+
+    def acquit(self) -> None:
+        """Clear workers that were late only by a poor estimate: the others took as long."""
+        taken = collections.defaultdict(list)
+        for task in self.timeline:
+            if task["outcome"] == "used":
+                taken[task["stage"]].append(task["end"] - task["start"])
+        usual = {stage: statistics.median(seconds) for stage, seconds in taken.items()}
+        slow = {
+            task["worker"]
+            for task in self.timeline
+            if task["end"] - task["start"] > _OVERTAKEN * usual.get(task["stage"], 0) + _JITTER
+        }
+        for worker, how in list(self.stragglers.items()):
+            if how == "late" and worker not in slow and worker not in self.late:
+                del self.stragglers[worker]
 
     def decoded(self, round_: Round) -> dict[str, Any]:
         decoding = round_.decoding

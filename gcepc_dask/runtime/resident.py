@@ -49,6 +49,7 @@ class Resident:
             self.tolerance = run.driver.stragglers
             matrix = self._matrix = readable(run, Factors(source, source), claim.scratch).a
             assert isinstance(matrix, Windowed)
+            # A temporary product's files last only as long as something refers to it.
             self._source = source
             operands = (Operand.of("a", matrix, matrix.profile(), flip) for flip in (True, False))
             plans = [reside(operand, run.resources, demands) for operand in operands]

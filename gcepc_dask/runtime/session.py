@@ -75,7 +75,8 @@ def temporary_location(
     folder = settings.get("scratch")
     name = f"gcepc-{uuid.uuid4().hex[:16]}.zarr"
     if folder is None and beside:
-        return beside.parent / f".{name}"
+        # Always the same name, so that a job which was killed is cleared up by the next.
+        return beside.parent / f".{beside.name}.gcepc-work"
     location = Location(folder or tempfile.gettempdir(), storage_options) / name
     if folder is None:
         # Everyone can list the system's folder, and the operands may be private.

@@ -15,6 +15,9 @@ from .driver import Driver, bare_node
 from .shares import Share
 from .tasks import Arithmetic
 
+# After these a slot is built only when a product needs it, and that then raises the cause.
+_MOST_SETBACKS = 2
+
 
 class Site:
     """The shares of one group of panels over one band, slot by slot.
@@ -27,6 +30,8 @@ class Site:
         self.band, self.panels, self.shares = band, panels, shares
         self.holders: list[dict[str, list[Future]]] = [{} for _ in shares]
         self.homes: dict[int, str] = {}
+        self.setbacks = [0] * len(shares)
+        """For each slot, the builds that have failed or died since it last had a home."""
 
 
 def _ready(futures: list[Future]) -> bool:
@@ -56,8 +61,7 @@ class Housing:
         self.tend()
         return [
             sum(
-                not any(_ready(f) or _broken(f) for f in holders.values())
-                for holders in site.holders
+                bool(holders) and not any(map(_ready, holders.values())) for holders in site.holders
             )
             for site in self._sites
         ]
@@ -71,12 +75,12 @@ class Housing:
 
     def tend(self) -> None:
         """Forget what is lost, start rebuilding it, and drop copies that are no longer needed."""
-        members, late = self._driver.members, self._driver.machine.late
+        late = self._driver.machine.late
         for site in self._sites:
             taken: set[str] = set()
             for slot, holders in enumerate(site.holders):
-                for worker in [w for w in holders if w not in members]:
-                    self._drop(site, slot, worker)
+                if not self._sweep(site, slot):
+                    continue
                 crowded = next(iter(holders), None) in taken
                 if (crowded or not holders) and (worker := self._roomiest(site, crowded) or ""):
                     self._build(site, slot, worker, aside=True)
@@ -87,8 +91,20 @@ class Housing:
                 site.homes.pop(slot, None)
                 if usable:
                     site.homes[slot] = usable[0]
+                    site.setbacks[slot] = 0
                     for worker in list(holders)[list(holders).index(usable[0]) + 1 :]:
                         self._drop(site, slot, worker)
+
+    def _sweep(self, site: Site, slot: int) -> bool:
+        """Drop the slot's dead and failed holders. Returns whether it is still worth tending."""
+        for worker, futures in list(site.holders[slot].items()):
+            if worker not in self._driver.members or _broken(futures):
+                self._drop(site, slot, worker)
+                site.setbacks[slot] += 1
+        if site.holders[slot] or site.setbacks[slot] <= _MOST_SETBACKS:
+            return True
+        site.homes.pop(slot, None)
+        return False
 
     def close(self) -> None:
         for site in self._sites:

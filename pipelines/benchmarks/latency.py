@@ -21,7 +21,7 @@ import gcepc_dask as gcepc
 from harness import cluster, folder, meanwhile, print_table, send, timed
 from workloads import dense
 
-WORKERS, SHAPE, SECONDS = 8, (12_000, 2000), 20
+WORKERS, SHAPE, SECONDS = 8, (12_000, 2000), 12
 
 
 def held(client: Client) -> int:

@@ -52,12 +52,12 @@ def pair(root: Path, *shape: int) -> list[Path]:
 
 # Each takes a folder and the size in tenths.
 CASES: dict[str, Callable[[Path, int], list[Path]]] = {
-    "tall": lambda root, tenths: pair(root, 9 * tenths, 100_000, 2000, 40),
+    "tall": lambda root, tenths: pair(root, 10 * tenths, 100_000, 2000, 40),
     "large product": lambda root, tenths: [
-        generate(root / "a.zarr", 1, 100_000, 20_000 * tenths, 6 * tenths),
+        generate(root / "a.zarr", 1, 100_000, 20_000 * tenths, 7 * tenths),
         generate(root / "b.zarr", 1, 100_000, 200_000, 60),
     ],
-    "hypersparse": lambda root, tenths: pair(root, tenths, 1_500_000, 1_500_000 * tenths, 4),
+    "hypersparse": lambda root, tenths: pair(root, tenths, 400_000, 400_000 * tenths, 5),
     "skewed AᵀA": lambda root, tenths: [
         generate(root / "a.zarr", 4 * tenths, 500_000, 100_000, 3, heavy=True)
     ],

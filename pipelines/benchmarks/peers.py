@@ -23,17 +23,17 @@ from harness import cluster, folder, print_table, timed, warm_up
 from workloads import WORKLOADS, chosen
 
 TURNS = 5
-GIVE_UP = 6
-"""A peer is stopped once it has taken this many times as long as the best so far."""
+GIVE_UP = 4
+"""A peer is out once it has taken this many times as long as the best so far."""
 
-# Bands of rows, panels of A, and panels of B.
+# Bands of rows, panels of A, and panels of B: the best of wider searches, most promising first.
 GRIDS = {
-    "tall": [(2, 1, 1), (8, 1, 1), (16, 1, 1), (32, 1, 1), (64, 1, 1)],
-    "square": [(1, 2, 1), (1, 1, 2), (1, 2, 2), (1, 1, 4), (2, 1, 1)],
-    "hypersparse": [(1, 2, 1), (1, 1, 2), (1, 2, 2), (1, 4, 1), (2, 1, 1)],
-    "power-law": [(1, 2, 2), (1, 1, 2), (1, 2, 1), (1, 4, 4), (1, 1, 8)],
-    "sparse-dense": [(2, 1, 1), (8, 1, 1), (16, 1, 1), (32, 1, 1)],
-    "dense": [(1, 2, 1), (1, 2, 2), (2, 1, 1), (2, 2, 2)],
+    "tall": [(16, 1, 1), (8, 1, 1), (2, 1, 1)],
+    "square": [(1, 2, 1), (1, 1, 4), (1, 1, 2), (1, 2, 2)],
+    "hypersparse": [(1, 2, 2), (1, 1, 2), (1, 4, 1)],
+    "power-law": [(1, 2, 1), (1, 4, 4), (1, 1, 2), (1, 2, 2)],
+    "sparse-dense": [(2, 1, 1), (8, 1, 1), (16, 1, 1)],
+    "dense": [(1, 2, 1), (2, 1, 1), (1, 2, 2)],
 }
 
 Run = Callable[[], float]
@@ -107,6 +107,7 @@ def best_run(match: Match, make: Callable[..., Run], grids: list[tuple[int, int,
             # Its tasks cannot be stopped, and would slow whatever ran next.
             match.client.restart()
             warm_up_all(match.client)
+            break
     return min(found, key=lambda pair: pair[0], default=None)
 
 

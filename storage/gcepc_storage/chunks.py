@@ -17,7 +17,7 @@ import google_crc32c
 import numpy as np
 
 from . import blocks
-from .errors import NotFoundError, DamagedError
+from .errors import DamagedError, NotFoundError
 from .location import Location
 
 CHUNK_BYTES = 2**20

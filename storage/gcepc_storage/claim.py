@@ -40,14 +40,18 @@ class Progress:
     tiles: list[Tile]
 
 
-def check_output(location: Location, overwrite: bool, inputs: Sequence[Location] = ()) -> None:
-    """Refuse an output that may not be written. Changes nothing."""
+def check_apart(location: Location, inputs: Sequence[Location]) -> None:
     for source in inputs:
         if location.contains(source) or source.contains(location):
             raise InputError(
                 f"The output {location} is, holds or lies inside the input {source}. "
                 "Choose another output."
             )
+
+
+def check_output(location: Location, overwrite: bool, inputs: Sequence[Location] = ()) -> None:
+    """Refuse an output that may not be written. Changes nothing."""
+    check_apart(location, inputs)
     if not location.exists():
         return
     try:
@@ -145,13 +149,15 @@ class Claim:
         for run in self._earlier:
             home = self._work / run
             records = [name for name in (home / "done").children() if "." not in name]
-            if not records or not (home / "job.json").exists():
+            # Nothing is synced to disk, so a crash of the machine may have cut any file short.
+            job = None
+            with contextlib.suppress(StoreError):
+                job = (home / "job.json").read_json()
+            if not (records and job):
                 continue
-            job = (home / "job.json").read_json()
             if job["recipe"] == recipe:
                 jobs.append(job)
                 for name in records:
-                    # Nothing is synced to disk, so a crash of the machine may have cut a record.
                     with contextlib.suppress(StoreError):
                         tiles[name] = Tile.from_json((home / "done" / name).read_json())
             elif not self._overwrite:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from . import blocks
 from .blocks import Block
-from .errors import InputError, DamagedError
+from .errors import DamagedError, InputError
 
 _ENTRIES_PER_SCAN = 2**19
 
@@ -94,6 +94,9 @@ class CsrArrays:
             filled = keep_columns(
                 offsets[ends] - scan.start, found, stored, cols.start, len(cols), filled, out
             )
+        if filled < _ENTRIES_PER_SCAN:
+            # A small view would keep whole huge pages alive.
+            return data[:filled].copy(), indices[:filled].copy(), indptr
         return data[:filled], indices[:filled], indptr
 
     def _summed(self, block: Block) -> Block:

@@ -74,6 +74,8 @@ def convert(
     inputs = [matrix.location] if matrix.location else []
     if format == "gcepc":
         with Claim(location, overwrite, inputs) as claim:
+            # Refuses to discard an interrupted product, unless told to overwrite.
+            claim.resume("a conversion")
             return claim.finish(_tiles(matrix, claim.shelf, client))
     check_target(location, format, overwrite, inputs)
     with contextlib.ExitStack() as stack:

@@ -29,7 +29,7 @@ class DenseInMemory(Windowed):
         self._array = np.asarray(array).reshape(self.shape)
 
     def fingerprint(self) -> str:
-        return _content_digest(self)
+        return content_digest(self)
 
     def read(self, rows: range, cols: range) -> Block:
         window = self._array[blocks.as_slice(rows), blocks.as_slice(cols)]
@@ -75,7 +75,7 @@ class SparseInMemory(Windowed):
         return self._csr is not None
 
     def fingerprint(self) -> str:
-        return _content_digest(self)
+        return content_digest(self)
 
     def _entries(self, rows: range) -> slice:
         limit = np.iinfo(self._rows.dtype).max
@@ -103,7 +103,7 @@ class SparseInMemory(Windowed):
         return from_entries(i - rows.start, j - cols.start, data, shape, self._name)
 
 
-def _content_digest(matrix: Windowed) -> str:
+def content_digest(matrix: Windowed) -> str:
     digest = hashlib.sha256(repr((matrix.shape, matrix.dtype.str, matrix.sparse)).encode())
     for row, col, block in matrix.pieces(*matrix.whole):
         digest.update(repr((row, col)).encode())

@@ -9,7 +9,7 @@ import re
 import uuid
 from collections.abc import Iterator, Sequence
 
-from .claim import check_output
+from .claim import check_apart, check_output
 from .errors import GcepcError, InputError, OutputExistsError, StoreError
 from .formats.detect import detect
 from .formats.text import TextFile
@@ -51,12 +51,7 @@ def check_target(
     if format == "gcepc":
         check_output(location, overwrite, inputs)
         return
-    for source in inputs:
-        if location.contains(source) or source.contains(location):
-            raise InputError(
-                f"The output {location} is, holds or lies inside the input {source}. "
-                "Choose another output."
-            )
+    check_apart(location, inputs)
     if not location.exists():
         return
     if format.endswith("zarr") and not location.is_file() and not location.children():

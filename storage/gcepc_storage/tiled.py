@@ -100,6 +100,11 @@ class Tiled(Windowed):
             counts[blocks.as_slice(blocks.shift(down, -rows.start))] += found
         return counts
 
+    def row_bytes(self, rows: range, cols: range) -> np.ndarray:
+        # Tiles side by side are all read, each with its own offsets, before they are joined.
+        across = len({tile.cols.start for tile in self._touched(rows, cols)}) * self.sparse
+        return super().row_bytes(rows, cols) + 8 * max(0, across - 1)
+
     def pieces(
         self, rows: range, cols: range, limit: int = SLAB_BYTES
     ) -> Iterator[tuple[int, int, Block]]:

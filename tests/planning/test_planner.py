@@ -78,6 +78,12 @@ def test_a_plan_runs_as_planned(client, tmp_path):
     assert_contract(gcepc.open_matrix(tmp_path / "c.zarr").to_numpy(), a.T, b, plan.bound)
 
 
+@pytest.mark.parametrize("width", [7, 2000, 2048, 4000])
+def test_the_tiles_asked_for_are_the_tiles_planned(width):
+    for a in np.ones((2, width)), sp.csr_array(np.ones((2, width))):
+        assert gcepc.plan(a, a * 2, tiles=(2, 4), workers=2).tiles == (2, 4)
+
+
 def test_tiles_that_cannot_fit_are_refused_with_the_figures():
     with pytest.raises(
         gcepc.BudgetError, match=r"20,000 × 20,000 tile.* GiB.*0.93 GiB.*more tiles"

@@ -115,6 +115,16 @@ def test_an_interrupted_overwrite_keeps_the_old_product_and_resumes(client, tmp_
     assert product.report.tiles_resumed == 4
 
 
+def test_convert_keeps_an_interrupted_product_and_a_cut_journal_starts_afresh(client, tmp_path):
+    out = tmp_path / "c.zarr"
+    interrupt(client, tmp_path, A, out)
+    with pytest.raises(FileExistsError, match="unfinished product"):
+        gcepc.convert(A, out)
+    assert len(list(out.glob("work/*/done/*"))) == 4
+    next(out.glob("work/*/job.json")).write_text("{")
+    check(gcepc.crossprod(A, out=out, client=client))
+
+
 @pytest.fixture
 def small_disk(tmp_path):
     disk = tmp_path / "disk"

@@ -7,7 +7,6 @@ import scipy.sparse as sp
 import zarr
 from hypothesis import given
 from hypothesis import strategies as st
-from support import dense, random_matrix
 
 from gcepc_storage.claim import Claim
 from gcepc_storage.errors import InputError, OutputExistsError, StoreError
@@ -16,6 +15,7 @@ from gcepc_storage.opening import open_matrix
 from gcepc_storage.retile import split_window
 from gcepc_storage.tile import Shelf
 from gcepc_storage.tiled import Tiled
+from support import dense, random_matrix
 
 
 def save(array, path, overwrite=False):

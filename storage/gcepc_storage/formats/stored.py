@@ -19,6 +19,7 @@ from ..compressed import CsrArrays
 from ..errors import DamagedError, InputError
 from ..location import Location
 from ..matrix import SLAB_BYTES, Windowed
+from ..memory import content_digest
 from ..profile import Profile
 from ..retile import DENSE_TILE_WIDTH, write_pieces
 from ..sequential import MAX_ENTRIES
@@ -147,7 +148,7 @@ class InPlace(Windowed):
 
     def fingerprint(self) -> str | None:
         if self.location is None:
-            return None
+            return content_digest(self)
         # The rest of a store may be large, and may change without harm.
         inside = self.inner and not self.location.is_file()
         stamp = (self.location / self.inner if inside else self.location).stamp()
