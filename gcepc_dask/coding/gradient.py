@@ -18,7 +18,7 @@ def gradient_code(size: int, spare: int) -> np.ndarray:
     >>> gradient_code(3, 1).round(2)
     array([[ 1. ,  0.5,  0. ],
            [ 0. ,  0.5,  1. ],
-           [ 1. ,  0. , -1. ]])
+           [-1. ,  0. ,  1. ]])
     """
     code = np.zeros((size, size))
     for row in range(size):

@@ -96,9 +96,7 @@ class Driver:
 
     def __exit__(self, *exception: Any) -> None:
         self._link.close()
-        self.record.acquit()
-        for name in self.machine.workers(greeted=False):
-            self.record.stragglers.setdefault(name, "silent")
+        self.record.name_stragglers(self.machine.unheard())
 
     def resources(self, memory: int | None) -> Resources:
         """The cluster as it is, once it has a worker. `memory` replaces the workers' limits."""

@@ -44,6 +44,7 @@ class _Worker:
     lanes: int
     attempts: dict[Attempt, None] = dataclasses.field(default_factory=dict)
     greeted: bool = False
+    heard: bool = False
 
 
 class Machine:
@@ -76,6 +77,10 @@ class Machine:
 
     def workers(self, greeted: bool | None = None) -> list[str]:
         return [name for name, w in self._workers.items() if greeted in (None, w.greeted)]
+
+    def unheard(self) -> list[str]:
+        """The workers that were asked for something, and have never answered."""
+        return [name for name, w in self._workers.items() if w.attempts and not w.heard]
 
     # Events.
 
@@ -236,6 +241,7 @@ class Machine:
         if worker := self._workers.get(attempt.worker):
             del worker.attempts[attempt]
             if heard:
+                worker.heard = True
                 self.late.discard(attempt.worker)
                 for other in worker.attempts:
                     if other.deadline <= now:

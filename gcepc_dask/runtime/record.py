@@ -81,8 +81,8 @@ class Record:
             if end - attempt.sent > _OVERTAKEN * slowest + _JITTER:
                 self.stragglers.setdefault(attempt.worker, "overtaken")
 
-    def acquit(self) -> None:
-        """Clear workers that were late only by a poor estimate: the others took as long."""
+    def name_stragglers(self, unheard: list[str]) -> None:
+        """Settle the list at the end of a run, now that it is known how long tasks take."""
         taken = collections.defaultdict(list)
         for task in self.timeline:
             if task["outcome"] == "used":
@@ -93,6 +93,11 @@ class Record:
             for task in self.timeline
             if task["end"] - task["start"] > _OVERTAKEN * usual.get(task["stage"], 0) + _JITTER
         }
+        for worker in unheard:
+            asked = min((t["start"] for t in self.timeline if t["worker"] == worker), default=0)
+            if self.now() - asked > _OVERTAKEN * max(usual.values(), default=0):
+                self.stragglers[worker] = "silent"
+        # Some were late only by a poor estimate: the others took as long.
         for worker, how in list(self.stragglers.items()):
             if how == "late" and worker not in slow and worker not in self.late:
                 del self.stragglers[worker]

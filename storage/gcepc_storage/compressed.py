@@ -87,8 +87,12 @@ class CsrArrays:
             if filled + len(scan) >= len(data):  # Only duplicates can be so many.
                 data, indices = (np.resize(x, 2 * len(x)) for x in (data, indices))
             found = self._columns(scan.start, scan.stop)
-            found = np.require(blocks.converted(found, blocks.index_dtype(self.width)), None, "CW")
-            stored = np.require(self.data[scan.start : scan.stop], self.dtype, "CW").view(opaque)
+            found = np.require(
+                blocks.converted(found, blocks.index_dtype(self.width)), None, ["C", "W"]
+            )
+            stored = np.require(self.data[scan.start : scan.stop], self.dtype, ["C", "W"]).view(
+                opaque
+            )
             ends = slice(*np.searchsorted(offsets, [scan.start, scan.stop], side="right"))
             out = indptr[ends], indices, data.view(opaque)
             filled = keep_columns(
