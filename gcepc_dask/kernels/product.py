@@ -168,6 +168,11 @@ class SparseSum:
 
     def add(self, a: Block, b: Block) -> None:
         """Add aᵀb."""
+        if min(a.nnz, b.nnz) < 2 * a.shape[0] and a is not b:
+            # In narrow panels of hypersparse operands, most rows meet an empty one.
+            met = np.flatnonzero((np.diff(a.indptr) > 0) & (np.diff(b.indptr) > 0))
+            if len(met) < 0.6 * a.shape[0]:
+                a, b = a[met], b[met]
         if a.nnz and b.nnz:
             self._a.append(blocks.cast(a, self._dtype))
             self._b.append(self._a[-1] if a is b else blocks.cast(b, self._dtype))

@@ -20,6 +20,7 @@ from .workload import Operand, Workload
 
 READ_BYTE, WRITE_BYTE, REMOTE_BYTE = 0.3e-9, 0.5e-9, 8e-9
 FILTER_ENTRY = 3.5e-9
+SCAN_ROW = 10e-9
 TRANSPOSE_ENTRY = 20e-9
 SPLIT_ENTRY = 25e-9
 ENCODE_ENTRY = {True: 30e-9, False: 8e-9}
@@ -28,7 +29,7 @@ LINK_ENTRY = 10e-9
 SCATTER_PRODUCT, HASH_PRODUCT, ROW_PRODUCT, BLAS_PRODUCT = 1.2e-9, 9e-9, 0.22e-9, 0.042e-9
 CELL = 1e-9
 """One pass over one cell of a dense accumulator."""
-SUM_ENTRY = 12e-9
+SUM_ENTRY = 40e-9
 TASK_LATENCY = 12e-3
 """From one task's end to the start of the next on that worker."""
 CLIENT_TASK, CLIENT_NODE = 4e-3, 1e-3
@@ -83,6 +84,7 @@ def _reading(
     rate = REMOTE_BYTE if x.remote else READ_BYTE
     size = float(x.entries * x.entry_bytes)
     offsets = 16.0 * x.height * x.sparse
+    scanning = passes * panels * x.height * x.sparse * SCAN_ROW
     if x.column_major:
         waste = bands
         extra = x.entries * (TRANSPOSE_ENTRY + FILTER_ENTRY * (bands > 1) * bands)
@@ -99,7 +101,7 @@ def _reading(
     seconds = passes * (in_place * rate + extra), passes * retiled * rate + copy + 4 * TASK_LATENCY
     retile = seconds[1] < seconds[0]
     return (
-        np.minimum(*seconds),
+        np.minimum(*seconds) + scanning,
         np.where(retile, size + passes * retiled, passes * in_place),
         retile,
     )
@@ -138,7 +140,11 @@ def estimate(
     lines = line_bytes(height, width, s, numerics)
     holds_shares = numerics.scaled or a.column_major or b.column_major
     room = (budget.room - lines) / (2 if holds_shares else 1)
-    held = (held_a * a.entry_bytes + held_b * b.entry_bytes + 8 * rows) * HELD_COPIES
+    # A sparse sum keeps only the rows that have entries on both sides.
+    met_a, met_b = filled(held_a, rows) / rows, filled(held_b, rows) / rows
+    met_a, met_b = (np.where(met_a * met_b < 0.6, met, 1) for met in (met_a, met_b))
+    held = held_a * met_b * a.entry_bytes + held_b * met_a * b.entry_bytes
+    held = (held + 8 * rows * met_a * met_b) * HELD_COPIES
     dense = (cells * item <= room) & (prefers_dense(products, cells) | (held > room))
     dense |= not load.sparse
     fits = cells * item * UNEVEN**2 <= room - lines if not load.sparse else lines <= budget.room / 2

@@ -69,7 +69,7 @@ class Products:
         (self._shelf, self._scratch), self._wanted, self._accept = shelves, wanted, accept
         self._code = code_of(layout.scheme)
         budget, numerics = layout.budget, layout.numerics
-        hold = max(0, int(layout.room / HELD_COPIES) - budget.slab)
+        hold = int(layout.room / HELD_COPIES)
         self._how = Arithmetic(
             numerics.working, numerics.finite, layout.run, budget.slab, hold, budget.blas_threads
         )

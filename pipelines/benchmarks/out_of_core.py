@@ -1,12 +1,14 @@
 """Operands and products far larger than the memory of 2 workers, at full size and at a tenth.
 
-Each case runs in a fresh process, whose peak is the client's. It needs 25 GB of disk.
+Each case runs in a fresh process, whose peak is the client's. It needs 15 GB of disk. Arguments
+name the cases to run.
 """
 
 from __future__ import annotations
 
 import concurrent.futures
 import multiprocessing
+import sys
 from collections.abc import Callable
 from pathlib import Path
 
@@ -58,7 +60,7 @@ CASES: dict[str, Callable[[Path, int], list[Path]]] = {
         generate(root / "b.zarr", 1, 100_000, 200_000, 60),
     ],
     "hypersparse": lambda root, tenths: pair(root, tenths, 400_000, 400_000 * tenths, 5),
-    "skewed AᵀA": lambda root, tenths: [
+    "skewed": lambda root, tenths: [
         generate(root / "a.zarr", 4 * tenths, 500_000, 100_000, 3, heavy=True)
     ],
 }
@@ -96,4 +98,4 @@ if __name__ == "__main__":
         *("case", "operands, over all memory", "product, over all memory", "time"),
         *("worker peak of planned", "client peak", "paused or killed"),
     ]
-    print_table(header, (run(name, tenths) for name in CASES for tenths in (10, 1)))
+    print_table(header, (run(name, tenths) for name in sys.argv[1:] or CASES for tenths in (10, 1)))

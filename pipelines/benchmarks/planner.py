@@ -43,7 +43,8 @@ def sweep(name: str) -> list[str]:
             return timed(lambda: gcepc.crossprod(*stored, out=root / "c.zarr", **options))
 
         measured, (_, product) = worker_peak(client, lambda: run({}))
-        assert gcepc.verify(stored[0], stored[-1], product)
+        checks = [timed(lambda: gcepc.verify(stored[0], stored[-1], product)) for _ in range(2)]
+        assert all(right for _, right in checks)
         plan = product.report.plan
         field = [{"scheme": scheme, "share_workers": True} for scheme in SCHEMES]
         field += [{"tiles": tiles} for tiles in TILES]
@@ -63,6 +64,7 @@ def sweep(name: str) -> list[str]:
         f"{mixing / min(seconds):.1f}×",
         f"{measured / 1e6:.0f} of {plan.memory / 1e6:.0f} MB",
         f"{thousand:.2f} s",
+        f"{min(checks)[0] / seconds[0]:.2f}×",
     ]
 
 
@@ -86,7 +88,7 @@ def small_costs(client: Client) -> list[list[str]]:
 if __name__ == "__main__":
     header = [
         *("workload", "tiles × bands", "the choice, over the best", "mixing, over the best"),
-        *("peak of planned memory", "planning for 1,000 workers"),
+        *("peak of planned memory", "planning for 1,000 workers", "`verify`, over the product"),
     ]
     print_table(header, map(sweep, chosen(__doc__)))
     with cluster(2) as warm:
