@@ -52,15 +52,25 @@ def _by_row(block: Block, vector: np.ndarray) -> np.ndarray:
 
 
 def _squared(values: np.ndarray) -> np.ndarray:
-    squares: np.ndarray = values.real**2
+    squares: np.ndarray = np.square(values.real, out=blocks.allocate(values.shape, np.float64))
     return squares + values.imag**2 if values.dtype.kind == "c" else squares
 
 
 def _column_sums(block: Block, values: np.ndarray) -> np.ndarray:
     if sp.issparse(block):
-        return np.bincount(block.indices, values, block.shape[1])
+        return with_values(block, values).T @ np.ones(block.shape[0])  # type: ignore[no-any-return]
     sums: np.ndarray = values.sum(axis=0)
     return sums
+
+
+def column_squares(block: Block) -> np.ndarray | None:
+    """Each column's sum of squares; None if they overflow or underflow, or are not finite."""
+    try:
+        with np.errstate(over="raise", under="raise", invalid="ignore"):
+            squares = _column_sums(block, _squared(blocks.values(floating(block))))
+    except FloatingPointError:
+        return None
+    return squares if np.isfinite(squares).all() else None
 
 
 @dataclasses.dataclass
@@ -81,6 +91,12 @@ class Norms:
         return norms
 
     @classmethod
+    def from_squares(cls, squares: np.ndarray, exponent: np.ndarray | int = 0) -> Norms:
+        """From the sums of the squares of columns that were divided by 2^exponent."""
+        fraction, more = np.frexp(np.sqrt(squares))
+        return cls(fraction, np.where(fraction > 0, exponent + more, _NO_EXPONENT))
+
+    @classmethod
     def from_array(cls, array: np.ndarray) -> Norms:
         return cls(array[:, 0].copy(), array[:, 1].astype(np.int32))
 
@@ -93,26 +109,20 @@ class Norms:
 
     def include(self, block: Block) -> None:
         """Count further rows of the columns, in place. Their entries must be finite."""
-        block = floating(block)
-        values = blocks.values(block)
-        try:
-            with np.errstate(over="raise", under="raise"):
-                squares = _column_sums(block, _squared(values))
-            exponent = np.zeros(1, np.int32)
-            if not np.isfinite(squares).all():
-                raise FloatingPointError
-        except FloatingPointError:
-            sizes = np.maximum(np.abs(values.real), np.abs(values.imag))
-            if sp.issparse(block):
-                largest = np.zeros(block.shape[1])
-                np.maximum.at(largest, block.indices, sizes)
-            else:
-                largest = sizes.max(axis=0)
-            exponent = np.frexp(largest)[1]
-            with np.errstate(under="ignore"):
-                squares = _column_sums(block, _squared(ldexp(values, -_by_column(block, exponent))))
-        fraction, more = np.frexp(np.sqrt(squares))
-        self.merge(Norms(fraction, np.where(fraction > 0, exponent + more, _NO_EXPONENT)))
+        if (squares := column_squares(block)) is not None:
+            self.merge(Norms.from_squares(squares))
+            return
+        values = blocks.values(floating(block))
+        sizes = np.maximum(np.abs(values.real), np.abs(values.imag))
+        if sp.issparse(block):
+            largest = np.zeros(block.shape[1])
+            np.maximum.at(largest, block.indices, sizes)
+        else:
+            largest = sizes.max(axis=0)
+        exponent = np.frexp(largest)[1]
+        with np.errstate(under="ignore"):
+            squares = _column_sums(block, _squared(ldexp(values, -_by_column(block, exponent))))
+        self.merge(Norms.from_squares(squares, exponent))
 
     def merge(self, other: Norms) -> None:
         """Count the rows that `other` counted, in place."""

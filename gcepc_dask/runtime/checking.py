@@ -19,7 +19,7 @@ from gcepc_storage.blocks import Block
 from gcepc_storage.matrix import SLAB_BYTES, Windowed, aligned_slabs
 
 from ..coding.decoder import ROUNDOFF
-from ..kernels.scaling import Norms, floating, ldexp, with_values
+from ..kernels.scaling import Norms, column_squares, floating, ldexp, with_values
 from ..planning.numerics import product_dtype
 from .prepare import windows
 from .worker import check_wanted
@@ -57,14 +57,13 @@ def holds(a: Windowed, b: Windowed, c: Windowed, rtol: float, run: Mapper, parts
         difference[rows] -= result[1]
         squares[rows] += result[2]
 
+    scales = down.light(), across.light()
     bands = [rows for rows, cols in windows(a, parts) if len(cols) == a.shape[1]] or [a.whole[0]]
     both = ((rows, a.crop(rows, a.whole[1]), b.crop(rows, b.whole[1])) for rows in bands)
     with np.errstate(all="ignore"):
-        work = [functools.partial(_through, *band, a is b, down, across, x) for band in both]
+        work = [functools.partial(_through, *band, a is b, *scales, x) for band in both]
         run("verify", work, add)
-        rest = [
-            functools.partial(_times, c.crop(*w), *w, down, across, x) for w in windows(c, parts)
-        ]
+        rest = [functools.partial(_times, c.crop(*w), *w, *scales, x) for w in windows(c, parts)]
         run("verify", rest, subtract)
     if exact:
         return not difference.any()
@@ -90,6 +89,14 @@ class _Columns:
                 # A zero column's entries in the product must be zero: any other is magnified.
                 sizes = np.where(used, ldexp(norms.fraction, norms.exponent), 2.0**-_MODERATE)
                 self.factors = 1 / sizes
+
+    def light(self) -> _Columns:
+        """The same for a task, without the norms where the factors stand for them."""
+        if self.factors is None:
+            return self
+        twin = _Columns(Norms.zeros(0), np.zeros(0, bool))
+        twin.factors = self.factors
+        return twin
 
     def apply(
         self, block: Block, first: int, rows: bool = False
@@ -136,14 +143,18 @@ def _pieces(matrix: Windowed, rows: range, cols: range) -> Iterator[tuple[int, i
 
 def _norms(matrix: Windowed, rows: range, cols: range) -> tuple[range, Norms, np.ndarray]:
     norms, skipped = Norms.zeros(len(cols)), np.zeros(len(cols), bool)
+    squares = np.zeros(len(cols))
     for _, first, block in _pieces(matrix, rows, cols):
         part = slice(first - cols.start, first - cols.start + block.shape[1])
+        if (plain := column_squares(block)) is not None and plain.max(initial=0) < 2.0**900:
+            squares[part] += plain
+            continue
         if not (finite := np.isfinite(blocks.values(block))).all():
-            skipped[part][block.indices[~finite] if sp.issparse(block) else ~finite.all(axis=0)] = (
-                True
-            )
+            bad = block.indices[~finite] if sp.issparse(block) else ~finite.all(axis=0)
+            skipped[part][bad] = True
             block = with_values(block, np.where(finite, blocks.values(block), 0))
         norms[part].include(block)
+    norms.merge(Norms.from_squares(squares))
     return cols, norms, skipped
 
 

@@ -48,7 +48,8 @@ def objection(
                 x if prepare.in_place(x) else prepare.stage(run.driver, x, scratch())
                 for x in matrices
             )
-            mapper, parts = run.driver.map, prepare.task_count(run.driver, run.budget)
+            # Each task carries and returns whole vectors, so there are as few as can be.
+            mapper, parts = run.driver.map, run.resources.workers * run.budget.lanes
         else:
             staged = (x if isinstance(x, Windowed) else x.write_tiles(scratch()) for x in matrices)
             mapper, parts = functools.partial(_map_here, record), 1

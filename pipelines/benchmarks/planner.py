@@ -23,13 +23,11 @@ from workloads import WORKLOADS, chosen
 SCHEMES = [
     Scheme(groups=1),
     Scheme(k_p=2, groups=1),
-    Scheme(k_p=4, groups=2),
     Scheme(k_a=2, groups=3),
     Scheme(k_p=2, delta_p=2, groups=4),
-    Scheme(k_p=3, delta_p=2, groups=3),
 ]
-TILES = [(1, 1), (2, 1), (1, 2), (2, 2), (4, 1), (4, 4), (8, 1), (8, 8)]
-FINALISTS, TURNS = 3, 5
+TILES = [(1, 1), (2, 1), (1, 2), (2, 2), (4, 1), (4, 4)]
+FINALISTS, TURNS = 2, 3
 
 
 def sweep(name: str) -> list[str]:
@@ -43,8 +41,7 @@ def sweep(name: str) -> list[str]:
             return timed(lambda: gcepc.crossprod(*stored, out=root / "c.zarr", **options))
 
         measured, (_, product) = worker_peak(client, lambda: run({}))
-        checks = [timed(lambda: gcepc.verify(stored[0], stored[-1], product)) for _ in range(2)]
-        assert all(right for _, right in checks)
+        assert gcepc.verify(stored[0], stored[-1], product)
         plan = product.report.plan
         field = [{"scheme": scheme, "share_workers": True} for scheme in SCHEMES]
         field += [{"tiles": tiles} for tiles in TILES]
@@ -64,7 +61,6 @@ def sweep(name: str) -> list[str]:
         f"{mixing / min(seconds):.1f}×",
         f"{measured / 1e6:.0f} of {plan.memory / 1e6:.0f} MB",
         f"{thousand:.2f} s",
-        f"{min(checks)[0] / seconds[0]:.2f}×",
     ]
 
 
@@ -88,7 +84,7 @@ def small_costs(client: Client) -> list[list[str]]:
 if __name__ == "__main__":
     header = [
         *("workload", "tiles × bands", "the choice, over the best", "mixing, over the best"),
-        *("peak of planned memory", "planning for 1,000 workers", "`verify`, over the product"),
+        *("peak of planned memory", "planning for 1,000 workers"),
     ]
     print_table(header, map(sweep, chosen(__doc__)))
     with cluster(2) as warm:

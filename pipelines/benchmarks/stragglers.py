@@ -10,6 +10,7 @@ import os
 import shutil
 import signal
 import statistics
+import sys
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -22,8 +23,8 @@ import rivals
 from harness import cluster, folder, meanwhile, print_table, send, timed
 from workloads import dense
 
-ROWS, COLS, TURNS = 14_000, 6144, 3
-GIVE_UP = 5
+ROWS, COLS, TURNS = 11_000, 6144, 3
+GIVE_UP = 3
 """A run is stopped at this many times its healthy time."""
 
 
@@ -61,7 +62,10 @@ def main() -> None:
 
         def theirs(limit: float | None = None) -> Callable[[], Any]:
             futures = client.compute(rivals.dot_on_scipy(*chunked, out))
-            wait(futures, timeout=limit)
+            try:
+                wait(futures, timeout=limit)
+            finally:
+                client.cancel(futures)
             return lambda: rivals.times_vector(out, *chunked, x)
 
         def run(job: Callable[[], Any], fault: Callable[[int, threading.Event], None]) -> float:
@@ -74,15 +78,16 @@ def main() -> None:
                 seconds = np.inf
             # Let whatever the run left on the workers end before the next begins.
             wait([client.submit(os.getpid, workers=w, pure=False) for w in client.nthreads()])
+            print(f"{fault.__name__}: {seconds:.1f} s", file=sys.stderr, flush=True)
             return seconds
 
         faults = healthy, frozen, crawling
         cases = [(functools.partial(ours, stragglers=0), healthy), *((ours, f) for f in faults)]
         turns = [[run(*case) for case in cases] for _ in range(TURNS)]
         bare, *mine = (statistics.median(times) for times in zip(*turns, strict=True))
-        base = statistics.median(run(theirs, healthy) for _ in range(TURNS))
+        base = run(theirs, healthy)
         limited = functools.partial(theirs, GIVE_UP * base)
-        crawl = statistics.median(run(limited, crawling) for _ in range(TURNS))
+        crawl = run(limited, crawling)
         others = [base, run(limited, frozen), crawl]
 
     def cells(times: list[float]) -> list[str]:
