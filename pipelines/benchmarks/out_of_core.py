@@ -61,7 +61,7 @@ CASES: dict[str, Callable[[Path, int], list[Path]]] = {
     ],
     "hypersparse": lambda root, tenths: pair(root, tenths, 400_000, 400_000 * tenths, 5),
     "skewed": lambda root, tenths: [
-        generate(root / "a.zarr", 4 * tenths, 500_000, 100_000, 3, heavy=True)
+        generate(root / "a.zarr", tenths, 200_000, 100_000, 3, heavy=True)
     ],
 }
 
