@@ -58,7 +58,7 @@ def _squared(values: np.ndarray) -> np.ndarray:
 
 def _column_sums(block: Block, values: np.ndarray) -> np.ndarray:
     if sp.issparse(block):
-        return with_values(block, values).T @ np.ones(block.shape[0])  # type: ignore[no-any-return]
+        return with_values(block, values).T @ np.ones(block.shape[0])
     sums: np.ndarray = values.sum(axis=0)
     return sums
 
