@@ -1,4 +1,5 @@
 import os
+import signal
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -8,6 +9,9 @@ from s3_support import s3  # noqa: F401  (a fixture)
 
 # Set here, so that every worker process inherits it.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+
+# A shell's background jobs ignore Ctrl-C, and the children that tests interrupt would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile(
     "seeded",
