@@ -12,7 +12,6 @@ import dask.array as da
 import numpy as np
 import psutil
 import pytest
-import scipy.io
 import scipy.sparse as sp
 import sparse
 from distributed import get_task_stream
@@ -20,7 +19,7 @@ from distributed import get_task_stream
 import gcepc_dask as gcepc
 from clusters import cluster_of, eventually
 from gcepc_dask import Scheme
-from support import DATA, assert_contract, dense, needs_data, random_matrix
+from support import DATA, assert_contract, dense, needs_data, random_matrix, read_mtx
 
 A, B = random_matrix((200, 31)), random_matrix((200, 17), seed=1)
 SHARED_NINE = {"scheme": Scheme(k_p=3, delta_p=2, groups=3), "share_workers": True}
@@ -85,7 +84,7 @@ def test_dask_arrays_that_share_work_or_are_persisted(client):
 @pytest.mark.parametrize("name", ["c.mtx.gz", "c.npz"])
 def test_other_formats_for_out(client, tmp_path, name):
     product = gcepc.crossprod(A, B, out=tmp_path / name, client=client)
-    read = scipy.io.mmread if "mtx" in name else sp.load_npz
+    read = read_mtx if "mtx" in name else sp.load_npz
     assert_contract(read(tmp_path / name), A, B, product.report.bound)
     eventually(lambda: os.listdir(tmp_path) == [name])
 
@@ -110,7 +109,7 @@ def test_a_rounds_tasks_run_on_distinct_workers_with_private_encode_nodes():
 @pytest.mark.parametrize("name", [path.name for path in sorted(DATA.glob("matrices/*.mtx*"))])
 def test_real_matrices_through_a_coded_scheme(client, name):
     path = DATA / "matrices" / name
-    a = sp.csr_array(scipy.io.mmread(path))
+    a = sp.csr_array(read_mtx(path))
     # As integers, this one's values are too large to be mixed exactly.
     source = a.astype(float) if "Groebner" in name else path
     product = gcepc.crossprod(source, client=client, **SHARED_NINE)
@@ -124,7 +123,7 @@ def test_real_matrices_through_a_coded_scheme(client, name):
 def test_illc1850_times_its_right_hand_side(client):
     paths = [DATA / "matrices" / f"illc1850{suffix}.mtx.gz" for suffix in ("", "_rhs1")]
     product = gcepc.crossprod(*paths, client=client, **SHARED_NINE)
-    assert_contract(product.to_numpy(), *map(scipy.io.mmread, paths), product.report.bound)
+    assert_contract(product.to_numpy(), *map(read_mtx, paths), product.report.bound)
 
 
 @pytest.mark.parametrize(

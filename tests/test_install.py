@@ -5,10 +5,9 @@ import subprocess
 import sys
 
 import pytest
-import scipy.io
 
 import gcepc_dask as gcepc
-from support import DATA, ROOT, assert_contract, needs_data
+from support import DATA, ROOT, assert_contract, needs_data, read_mtx
 
 
 @needs_data
@@ -27,5 +26,5 @@ def test_installed_from_a_wheel_that_is_built_from_the_committed_files(client, t
     assert found.count(str(tmp_path / "site")) == 2
     command = [tmp_path / "site/bin/gcepc", "crossprod", source, "-o", "c.zarr"]
     subprocess.run([*command, "--scheduler", client.scheduler.address], check=True, **options)
-    a = scipy.io.mmread(source)
+    a = read_mtx(source)
     assert_contract(gcepc.open_matrix(tmp_path / "c.zarr").to_numpy(), a, a, 1e-10)

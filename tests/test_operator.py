@@ -4,7 +4,6 @@ import signal
 import dask
 import numpy as np
 import pytest
-import scipy.io
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg, eigsh, lsqr, svds
 
@@ -14,7 +13,7 @@ from faults import planted
 from gcepc_dask import Scheme
 from gcepc_dask.planning.resident import reside
 from gcepc_dask.planning.workload import Demands, Operand, Resources
-from support import DATA, assert_contract, dense, needs_data, random_matrix
+from support import DATA, assert_contract, dense, needs_data, random_matrix, read_mtx
 
 CASES = {
     "dense": (random_matrix((70, 23), 1, sparse=False) * np.logspace(-9, 9, 23), {}),
@@ -179,8 +178,8 @@ def test_solvers_on_real_data_through_a_freeze_and_a_death():
         truth = svds(counts.to_numpy().astype(float), k=3, return_singular_vectors=False)
         np.testing.assert_allclose(np.sort(found), np.sort(truth), rtol=1e-8)
 
-        a = scipy.io.mmread(matrices / "well1850.mtx.gz").tocsr()
-        b = dense(scipy.io.mmread(matrices / "illc1850_rhs1.mtx.gz")).ravel()
+        a = read_mtx(matrices / "well1850.mtx.gz").tocsr()
+        b = dense(read_mtx(matrices / "illc1850_rhs1.mtx.gz")).ravel()
         with gcepc.encode(a, client=client) as op:
             faulty, sleeper, calls = with_faults(op, client, 20, 100)
             try:
