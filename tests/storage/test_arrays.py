@@ -52,8 +52,11 @@ def test_anndata(tmp_path, check, container):
     data = anndata.AnnData(sp.csr_matrix(A), layers=layers)
     data.raw = anndata.AnnData(sp.csc_matrix(3 * A))
     path = tmp_path / ("my data.h5ad" if container == "h5ad" else "my data.zarr")
-    with anndata.settings.override(zarr_write_format=2 if container == "zarr 2" else 3):
-        data.write_h5ad(path) if container == "h5ad" else data.write_zarr(path)
+    if container == "h5ad":
+        data.write_h5ad(path)
+    else:
+        root = zarr.open_group(path, mode="w", zarr_format=2 if container == "zarr 2" else 3)
+        anndata.io.write_elem(root, "/", data)
     if "zip" in container:
         inside = (path, ".") if container == "zip" else (tmp_path, path.name)
         path = tmp_path / shutil.make_archive(str(path), "zip", *inside)
