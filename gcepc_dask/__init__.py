@@ -7,6 +7,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from gcepc_storage import presentation as _presentation
 from gcepc_storage.errors import (
     AccuracyError,
     BudgetError,
@@ -17,6 +18,7 @@ from gcepc_storage.errors import (
 )
 
 from . import settings as _settings  # noqa: F401  (registers the defaults with Dask)
+from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from gcepc_storage.convert import convert
@@ -29,8 +31,6 @@ if TYPE_CHECKING:
     from .planning.plan import Plan
     from .product import Product
     from .report import Report
-
-__version__ = "0.1.0"
 
 __all__ = [
     "AccuracyError",
@@ -76,3 +76,12 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+def _render(thing: Any, form: _presentation.Form) -> str:
+    from .display.reprs import render
+
+    return render(thing, form)
+
+
+_presentation.register(_render)

@@ -2,41 +2,29 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
-import os
-import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from distributed import Client
 
-from gcepc_storage.claim import Claim, check_output
-from gcepc_storage.convert import check_target, convert, output_format
-from gcepc_storage.errors import InputError
-from gcepc_storage.location import Location
-from gcepc_storage.matrix import Matrix, Windowed
 from gcepc_storage.opening import open_matrix
 
-from .arguments import demands_of, factors_of, placement_of
-from .coding.scheme import Scheme, whole_number
+from .cluster.record import Record
+from .coding.scheme import Scheme
 from .display.progress import watching
-from .planning.plan import Plan, plan_of
-from .planning.planner import rank
-from .planning.workload import Demands
+from .jobs.factors import factors_of
+from .jobs.operator.encoded_matrix import EncodedMatrix
+from .jobs.options import Options, Path
+from .jobs.product.dry_run import plan_product
+from .jobs.product.output import compute_product
+from .jobs.verify.mismatch import mismatch
+from .planning.plan import Plan
 from .product import Product
-from .report import report_of
-from .runtime import prepare
-from .runtime.job import Factors, multiply
-from .runtime.local import local_resources
-from .runtime.record import Record
-from .runtime.session import Placement, session, temporary_location
-from .runtime.verification import objection
+from .report import Report
 
 if TYPE_CHECKING:
     from .operator import Operator
-
-Path = str | os.PathLike[str]
 
 
 def crossprod(
@@ -113,10 +101,7 @@ def crossprod(
     --------
     >>> crossprod("ratings.mtx.gz", out="gram.zarr").to_scipy()  # doctest: +SKIP
     """
-    demands = demands_of(scheme, stragglers, rtol, share_workers, tiles)
-    placement = placement_of(client, workers, memory)
-    factors = factors_of(a, b, False, storage_options)
-    return _run(factors, demands, placement, out, to, overwrite, progress, storage_options)
+    return _product(a, b, False, Options.among(locals()))
 
 
 def matmul(
@@ -138,57 +123,15 @@ def matmul(
     storage_options: Mapping[str, Any] | None = None,
 ) -> Product:
     """Compute ``a @ b``. The arguments are those of `crossprod`, with a_i a row of `a`."""
-    demands = demands_of(scheme, stragglers, rtol, share_workers, tiles)
-    placement = placement_of(client, workers, memory)
-    factors = factors_of(a, b, True, storage_options)
-    return _run(factors, demands, placement, out, to, overwrite, progress, storage_options)
+    return _product(a, b, True, Options.among(locals()))
 
 
-def _run(
-    factors: Factors,
-    demands: Demands,
-    placement: Placement,
-    out: Path | None,
-    to: str | None,
-    overwrite: bool,
-    progress: bool | None,
-    storage_options: Mapping[str, Any] | None,
-) -> Product:
-    inputs = [matrix.location for matrix in factors.distinct if matrix.location]
-    target = None if out is None else Location(out, storage_options)
-    if to is not None and target is None:
-        raise InputError(f"to={to!r} names the format of out, so it needs out.")
-    kind = output_format(target, to) if target else "gcepc"
-    if target and kind != "gcepc":
-        check_target(target, kind, overwrite, inputs)
-    with contextlib.ExitStack() as cleanup, watching(progress) as watcher:
-        if target and kind == "gcepc":
-            location = target
-        else:
-            location = temporary_location(storage_options, beside=target)
+def _product(a: Any, b: Any, matmul: bool, options: Options) -> Product:
+    factors = factors_of(a, b, matmul, options.storage_options)
+    with watching(options.progress) as watcher:
         record = Record(watcher)
-        with Claim(location, overwrite or location is not target, inputs) as claim:
-            if location is not target:
-                cleanup.callback(location.remove)
-            with session(placement, demands, record, factors.distinct, location) as run:
-                matrix: Matrix
-                matrix, ran = multiply(run, factors, demands, claim, resumable=location is target)
-        if target is None:
-            matrix.owner = _Temporary(cleanup.pop_all().close)
-        elif location is not target:
-            record.begin_stage("converting")
-            matrix = convert(
-                matrix, target.url, to=kind, overwrite=overwrite, storage_options=storage_options
-            )
-        record.begin_stage("done")
-    return Product(matrix, report_of(record, ran), (not factors.a.vector, not factors.b.vector))
-
-
-class _Temporary:
-    """Calls `remove` when the last reference to it goes, or at exit."""
-
-    def __init__(self, remove: Callable[[], None]) -> None:
-        weakref.finalize(self, remove)
+        matrix, ran = compute_product(factors, options, record)
+    return Product(matrix, Report.of(record, ran), (not factors.a.vector, not factors.b.vector))
 
 
 def plan(
@@ -224,53 +167,19 @@ def plan(
         With `memory`, describe a cluster that need not be running: so many workers, of so many
         threads each.
     """
-    demands = demands_of(scheme, stragglers, rtol, share_workers, tiles)
-    placement = placement_of(client, workers, memory)
+    options = Options.among(locals())
     factors = factors_of(a, b, matmul, storage_options)
-    if out is not None and output_format(target := Location(out, storage_options), to) == "gcepc":
-        check_output(target, overwrite, [x.location for x in factors.distinct if x.location])
-    measured = factors.distinct
-    if placement.client:
-        with (
-            watching(progress) as watcher,
-            session(placement, demands, Record(watcher), measured) as run,
-        ):
-            resources = run.resources
-            for i, matrix in enumerate(measured):
-                if isinstance(matrix, Windowed) and matrix.shared:
-                    measured[i] = prepare.profiled(run.driver, matrix, run.budget)
-    else:
-        resources = local_resources(demands, placement.workers, placement.memory)
-    if threads is not None:
-        resources = dataclasses.replace(resources, threads=whole_number("threads", threads, 1))
-    tolerance = demands.stragglers_on(resources.workers)
-    ranked = rank(Factors(measured[0], measured[-1], factors.flip).workload(), resources, demands)
-    given = {
-        "out": out,
-        "to": to,
-        "client": client,
-        "scheme": scheme,
-        "stragglers": stragglers,
-        "rtol": demands.rtol,
-        "memory": memory,
-        "overwrite": overwrite,
-        "share_workers": share_workers,
-        "progress": progress,
-        "tiles": tiles,
-        "workers": workers,
-        "storage_options": storage_options,
-    }
+    with watching(progress) as watcher:
+        made = plan_product(factors, options, threads, Record(watcher))
 
-    def run_it(**changes: Any) -> Product:
-        replaced = (
-            {"client": None, "workers": None} if changes.keys() & {"client", "workers"} else {}
+    def run(**changes: Any) -> Product:
+        elsewhere = {"client": None, "workers": None} if {"client", "workers"} & {*changes} else {}
+        changed = dataclasses.replace(
+            options, **{"rtol": options.requirements.rtol, **elsewhere, **changes}
         )
-        return _PRODUCTS[matmul](factors.a, factors.b, **(given | replaced | changes))
+        return _product(factors.a, factors.b, matmul, changed.checked())
 
-    return dataclasses.replace(plan_of(ranked, resources, tolerance, bool(scheme)), _run=run_it)
-
-
-_PRODUCTS: dict[bool, Callable[..., Product]] = {False: crossprod, True: matmul}
+    return dataclasses.replace(made, _run=run)
 
 
 def verify(
@@ -301,26 +210,15 @@ def verify(
     rtol, progress, storage_options
         As for `crossprod`.
     """
-    return not objection_to(a, b, c, matmul, rtol, client, progress, storage_options)
+    return not find_mismatch(a, b, c, matmul, Options.among(locals()))
 
 
-def objection_to(
-    a: Any,
-    b: Any,
-    c: Any,
-    matmul: bool,
-    rtol: float | None,
-    client: Client | None,
-    progress: bool | None,
-    storage_options: Mapping[str, Any] | None,
-) -> str | None:
+def find_mismatch(a: Any, b: Any, c: Any, matmul: bool, options: Options) -> str | None:
     """`verify`, with the reason that the command prints."""
-    demands = demands_of(None, None, rtol, share_workers=True)
-    placement = placement_of(client, None, None)
-    factors = factors_of(a, b, matmul, storage_options)
-    product = open_matrix(c, storage_options=storage_options)
-    with watching(progress) as watcher:
-        return objection(factors, product, demands, placement, Record(watcher), storage_options)
+    factors = factors_of(a, b, matmul, options.storage_options)
+    product = open_matrix(c, storage_options=options.storage_options)
+    with watching(options.progress) as watcher:
+        return mismatch(factors, product, options, Record(watcher))
 
 
 def encode(
@@ -351,11 +249,10 @@ def encode(
     >>> with encode("counts.h5ad", client=client) as op:  # doctest: +SKIP
     ...     u, s, vt = scipy.sparse.linalg.svds(op, k=10)
     """
+    options = Options.among(locals())
+    # SciPy's solvers take a fifth of a second to import.
     from .operator import Operator
-    from .runtime.resident import Resident
 
-    demands = demands_of(scheme, stragglers, rtol, share_workers)
-    placement = placement_of(client, workers, memory)
     matrix = open_matrix(a, storage_options=storage_options)
     with watching(progress) as watcher:
-        return Operator(Resident(matrix, demands, placement, watcher, storage_options))
+        return Operator(EncodedMatrix(matrix, options, Record(watcher)))

@@ -9,7 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from .runtime.resident import Resident
+from .display import summaries
+from .display.html import html_table
+from .display.text import text_table
+from .jobs.operator.encoded_matrix import EncodedMatrix
 
 
 class Operator(LinearOperator):
@@ -31,18 +34,18 @@ class Operator(LinearOperator):
         The size of the shares of each of the two directions.
     """
 
-    def __init__(self, resident: Resident) -> None:
-        self._resident = resident
-        self._plans = forward, backward = [direction.plan for direction in resident.directions]
+    def __init__(self, encoded: EncodedMatrix) -> None:
+        self._encoded = encoded
+        self._plans = forward, backward = [direction.plan for direction in encoded.directions]
         super().__init__(forward.numerics.working, backward.operand.profile.shape)
-        self.tolerance = resident.tolerance
+        self.tolerance = encoded.tolerance
         self.schemes = forward.scheme, backward.scheme
         self.nbytes = forward.nbytes, backward.nbytes
-        self._finalizer = weakref.finalize(self, resident.close)
+        self._finalizer = weakref.finalize(self, encoded.close)
 
     def _product(self, x: Any, transposed: bool) -> np.ndarray:
         x = x.toarray() if sp.issparse(x) else np.asarray(x)
-        return self._resident.multiply(x[:, None] if x.ndim == 1 else x, transposed)
+        return self._encoded.multiply(x[:, None] if x.ndim == 1 else x, transposed)
 
     def _matmat(self, x: Any) -> np.ndarray:
         return self._product(x, transposed=False)
@@ -64,12 +67,11 @@ class Operator(LinearOperator):
     def __exit__(self, *exception: Any) -> None:
         self.close()
 
-    def __repr__(self) -> str:
-        from .display.text import operator_text
+    def _summary(self) -> summaries.Summary:
+        return summaries.of_operator(self._plans, self.tolerance, not self._finalizer.alive)
 
-        return operator_text(self._plans, self.tolerance, not self._finalizer.alive)
+    def __repr__(self) -> str:
+        return text_table(self._summary())
 
     def _repr_html_(self) -> str:
-        from .display.html import operator_html
-
-        return operator_html(self._plans, self.tolerance, not self._finalizer.alive)
+        return html_table(self._summary())

@@ -9,6 +9,8 @@ import scipy.sparse as sp
 
 from gcepc_storage.matrix import Matrix, Windowed
 
+from .display import summaries
+from .display.html import html_table
 from .report import Report
 
 
@@ -40,9 +42,7 @@ class Product:
         matrix = self._matrix
         if self._index[0] == 0:
             matrix = cast(Windowed, matrix).transposed()
-        vector = object.__new__(type(matrix))
-        vector.__dict__.update(matrix.__dict__, vector=True)
-        return vector
+        return matrix.replace(vector=True)
 
     def _shaped(self, array: Any) -> Any:
         return array if len(self.shape) == 2 else array[self._index]
@@ -64,11 +64,8 @@ class Product:
         return self._shaped(self._matrix.to_dask())
 
     def __repr__(self) -> str:
-        from .display.text import product_text
-
-        return product_text(self._matrix, self.report)
+        # One line, since a product is often printed beside its report.
+        return repr(self._matrix).replace("Matrix", "Product", 1)
 
     def _repr_html_(self) -> str:
-        from .display.html import product_html
-
-        return product_html(self._matrix, self.report)
+        return html_table(summaries.of_product(self._matrix, self.report))

@@ -140,7 +140,7 @@ def job(workers: Workers, rng: np.random.Generator, tally: collections.Counter[s
 
 def load_kernels() -> int:
     """Import what a job needs, so that faults fall on its work; return the process id."""
-    __import__("gcepc_dask.runtime.tasks")
+    __import__("gcepc_dask.worker.tasks")
     return os.getpid()
 
 

@@ -23,7 +23,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gcepc_dask import Scheme
-from gcepc_dask.kernels.product import compile_common
+from gcepc_dask.kernels.accumulators import compile_common
 from paper_experiment import Experiment, Operands, await_decoding, one_round
 
 RTOL = 1e-10

@@ -16,15 +16,15 @@ import scipy.sparse as sp
 from gcepc_dask import Scheme, open_matrix
 from gcepc_dask.coding.code import code_of
 from gcepc_dask.coding.decoder import Decoder, Decoding
+from gcepc_dask.jobs.factors import Factors
+from gcepc_dask.kernels.accumulators import DenseSum, SparseSum
 from gcepc_dask.kernels.combine import weighted_sum
-from gcepc_dask.kernels.product import DenseSum, SparseSum
 from gcepc_dask.kernels.scaling import Norms, restore
 from gcepc_dask.planning.accuracy import accurate_bands, depth_model
 from gcepc_dask.planning.layout import Layout
 from gcepc_dask.planning.planner import choose
-from gcepc_dask.planning.workload import Demands, Resources
-from gcepc_dask.runtime.job import Factors
-from gcepc_dask.runtime.shares import shares_of
+from gcepc_dask.planning.workload import Requirements, Resources
+from gcepc_dask.worker.shares import shares_of
 from gcepc_storage import blocks
 from gcepc_storage.blocks import Block
 
@@ -67,7 +67,7 @@ def one_round(operands: Operands, scheme: Scheme, rtol: float) -> Layout:
     """The planner's layout for the whole product as a single round, as the paper runs it."""
     load = Factors(*operands.matrices).workload()
     cluster = Resources(scheme.workers, 1, WORKER_MEMORY)
-    layout = choose(load, cluster, Demands(scheme, rtol=rtol, tiles=(1, 1))).layout
+    layout = choose(load, cluster, Requirements(scheme, rtol=rtol, tiles=(1, 1))).layout
     _, depth = depth_model(load, scheme, layout.budget, [layout.a_panels, layout.b_panels])
     whole = [range(load.a.height)]
     bands, accuracy = accurate_bands(whole, code_of(scheme), layout.numerics, depth)

@@ -27,7 +27,7 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def client():
     """Three workers that all tests share. A test must leave them alive and thawed."""
-    from gcepc_dask.kernels.product import compile_common
+    from gcepc_dask.kernels.accumulators import compile_common
 
     compile_common()
     with cluster_of(3) as shared:

@@ -10,14 +10,14 @@ from clusters import thaw
 # Where a fault can strike: a module, and the path of a function in it.
 POINTS = {
     "profiling": ("gcepc_storage.profile", "Profile.add_block"),
-    "retiling": ("gcepc_dask.runtime.tasks", "split_window"),
-    "measuring norms": ("gcepc_dask.runtime.tasks", "column_norms"),
-    "encoding": ("gcepc_dask.runtime.tasks", "_built"),
-    "multiplying": ("gcepc_dask.runtime.tasks", "_operands"),
-    "reading": ("gcepc_storage.chunks", "ArrayReader.read_into"),
-    "writing": ("gcepc_storage.chunks", "ArrayWriter.close"),
-    "decoding": ("gcepc_dask.runtime.tasks", "restore"),
-    "staging": ("gcepc_storage.formats.dask_array", "write_pieces"),
+    "retiling": ("gcepc_dask.worker.tasks", "split_window"),
+    "measuring norms": ("gcepc_dask.worker.tasks", "column_norms"),
+    "encoding": ("gcepc_dask.worker.tasks", "_built"),
+    "multiplying": ("gcepc_dask.worker.tasks", "_operands"),
+    "reading": ("gcepc_storage.store.chunks", "ArrayReader.read_into"),
+    "writing": ("gcepc_storage.store.chunks", "ArrayWriter.close"),
+    "decoding": ("gcepc_dask.worker.tasks", "restore"),
+    "staging": ("gcepc_storage.formats.arrays.dask_array", "write_pieces"),
     "fetching": None,
 }
 

@@ -3,18 +3,19 @@
 import random
 from pathlib import Path
 
-from gcepc_dask.arguments import demands_of, factors_of
+from gcepc_dask.cluster.driver import Driver
+from gcepc_dask.cluster.link import Event
+from gcepc_dask.cluster.record import Record
+from gcepc_dask.jobs.factors import factors_of
+from gcepc_dask.jobs.options import Options
+from gcepc_dask.jobs.product.job import multiply
+from gcepc_dask.jobs.session import Session
 from gcepc_dask.planning.budget import budget_for
 from gcepc_dask.planning.workload import Resources
-from gcepc_dask.report import report_of
-from gcepc_dask.runtime.driver import Driver
-from gcepc_dask.runtime.job import multiply
-from gcepc_dask.runtime.link import Event
-from gcepc_dask.runtime.record import Record
-from gcepc_dask.runtime.session import Session
-from gcepc_dask.runtime.worker import Failure
-from gcepc_storage.claim import Claim
+from gcepc_dask.report import Report
+from gcepc_dask.worker.context import Failure
 from gcepc_storage.location import Location
+from gcepc_storage.store.transaction import Transaction
 
 
 class Shuffled:
@@ -46,7 +47,7 @@ class InlineDriver(Driver):
     def __init__(self, workers, seed):
         super().__init__(None, Record())
         self._link = Shuffled(seed)
-        self.members = {f"w{i}": {"nthreads": 1} for i in range(workers)}
+        self.membership.workers = {f"w{i}": {"nthreads": 1} for i in range(workers)}
 
     def _check_client(self):
         pass
@@ -59,12 +60,14 @@ def inline_product(
     folder, a, b=None, *, matmul=False, scheme=None, rtol=None, tiles=None, memory=2**31, seed=0
 ):
     """The product as a matrix, and its report."""
-    demands = demands_of(scheme, None, rtol, False, tiles)
+    requirements = Options(scheme=scheme, rtol=rtol, tiles=tiles).requirements
     resources = Resources(scheme.workers if scheme else 3, 1, memory)
     driver, budget = InlineDriver(resources.workers, seed), budget_for(resources)
-    driver.stragglers = demands.stragglers_on(resources.workers)
+    driver.stragglers = requirements.stragglers_on(resources.workers)
     driver.set_lanes(budget.lanes)
     factors = factors_of(a, b, matmul, None)
-    with Claim(Location(Path(folder) / "c.zarr"), overwrite=True) as claim:
-        matrix, plan = multiply(Session(driver, resources, budget), factors, demands, claim, False)
-    return matrix, report_of(driver.record, plan)
+    with Transaction(Location(Path(folder) / "c.zarr"), overwrite=True) as transaction:
+        matrix, plan = multiply(
+            Session(driver, resources, budget), factors, requirements, transaction, False
+        )
+    return matrix, Report.of(driver.record, plan)

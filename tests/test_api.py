@@ -186,7 +186,7 @@ def test_a_temporary_product_goes_with_its_last_user(client, tmp_path):
 def test_a_plain_script_starts_and_stops_its_own_cluster_with_a_frozen_worker(tmp_path):
     (tmp_path / "job.py").write_text(
         "import json, threading, time, numpy as np, psutil, gcepc_dask as gcepc\n"
-        "from gcepc_dask.runtime import job\n"
+        "from gcepc_dask.jobs.product import job\n"
         "compute, seen = job._compute, []\n"
         "def freezing(*arguments):\n"
         "    seen.extend(psutil.Process().children())\n"

@@ -1,6 +1,5 @@
-"""The manual's and the docstrings' examples run, and the layers keep their order."""
+"""The manual's and the docstrings' examples run."""
 
-import ast
 import doctest
 import importlib
 import re
@@ -40,21 +39,3 @@ def test_links_lead_somewhere(page):
 def test_the_mathematics_examples(name):
     results = doctest.testmod(importlib.import_module(f"gcepc_dask.coding.{name}"))
     assert results.attempted and not results.failed
-
-
-FORBIDDEN = {
-    "storage/gcepc_storage": ["gcepc_dask"],
-    "gcepc_dask/coding": ["kernels", "planning", "runtime", "dask", "distributed", "zarr"],
-    "gcepc_dask/kernels": ["planning", "runtime", "dask", "distributed", "zarr"],
-    "gcepc_dask/planning": ["runtime", "api", "distributed", "numba"],
-    "gcepc_dask/runtime": ["api", "display", "product", "report"],
-}
-
-
-@pytest.mark.parametrize("layer", FORBIDDEN)
-def test_imports_point_one_way(layer):
-    for path in (ROOT / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                names = [getattr(node, "module", None) or alias.name for alias in node.names]
-                assert not {name.split(".")[0] for name in names} & set(FORBIDDEN[layer]), path

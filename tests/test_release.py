@@ -16,8 +16,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 import gcepc_dask as gcepc
-from gcepc_dask import cli, commands
-from gcepc_dask.flags import parser
+from gcepc_dask import cli
+from gcepc_dask.cli import commands
+from gcepc_dask.cli.flags import parser
 
 NEEDED = inspect.Parameter.empty
 CLUSTER = {
@@ -83,7 +84,7 @@ ERRORS = {
 
 SETTINGS = {
     **dict.fromkeys(["stragglers", "memory", "scratch", "progress"]),
-    **{"rtol": 1e-10, "memory-fraction": 0.7, "patience": "3s", "wait": "120s"},
+    "rtol": 1e-10, "memory-fraction": 0.7, "patience": "3s", "wait": "120s",
 }
 
 # Each flag with a value that it took, and each command with the flags that it had.

@@ -7,6 +7,7 @@ import math
 import numbers
 from typing import Any
 
+from gcepc_storage import presentation
 from gcepc_storage.errors import InputError, InputTypeError
 
 POINTS = ("auto", "equispaced")
@@ -135,10 +136,8 @@ class Scheme:
         """Blocks of `b` that are mixed into one share."""
         return self.delta_p * self.k_b
 
-    def _repr_html_(self) -> str:
-        from ..display.html import scheme_html
-
-        return scheme_html(self)
+    def _repr_html_(self) -> str | None:
+        return presentation.render(self, "html")
 
 
 def mixes(scheme: Scheme) -> bool:

@@ -6,19 +6,13 @@ takes the colour around it, so that it suits light and dark themes.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from html import escape
-from typing import TYPE_CHECKING
 
-from gcepc_storage.matrix import Matrix, html_table
-
-from ..coding.scheme import Scheme
+from ..jobs.figures import RunFigures
 from . import summaries
-
-if TYPE_CHECKING:
-    from ..planning.plan import Plan
-    from ..planning.resident import Residence
-    from ..report import Report
+from .svg import timeline_svg
+from .timeline import COLOURS, timeline_of
 
 _PAGE_STYLE = """
 :root { color-scheme: light dark }
@@ -32,31 +26,24 @@ table { border-collapse: collapse }
 """
 
 
-def scheme_html(scheme: Scheme) -> str:
-    return html_table(*summaries.of_scheme(scheme))
+def html_table(summary: summaries.Summary) -> str:
+    """Names and values for a notebook, escaped, and in the colours of its theme."""
+    title, subtitle, rows = summary
+    cell = "text-align:left;vertical-align:top;padding:2px 12px 2px 4px"
+    body = "".join(
+        f'<tr><th style="{cell};font-weight:normal;opacity:.7;white-space:nowrap">'
+        f'{escape(name)}</th><td style="{cell};white-space:pre-line;max-width:56em">'
+        f"{escape(value)}</td></tr>"
+        for name, value in rows
+    )
+    return (
+        f"<div><b>{escape(title)}</b> {escape(subtitle)}"
+        f'<table style="margin:4px 0;table-layout:auto">{body}</table></div>'
+    )
 
 
-def plan_html(plan: Plan) -> str:
-    return html_table(*summaries.of_plan(plan))
-
-
-def product_html(matrix: Matrix, report: Report) -> str:
-    return html_table(*summaries.of_product(matrix, report))
-
-
-def report_html(report: Report) -> str:
-    return html_table(*summaries.of_report(report))
-
-
-def operator_html(plans: Sequence[Residence], tolerance: int, closed: bool) -> str:
-    return html_table(*summaries.of_operator(plans, tolerance, closed))
-
-
-def report_page(report: Report) -> str:
+def report_page(report: RunFigures) -> str:
     """One page with no script, and nothing to fetch."""
-    from .svg import timeline_svg
-    from .timeline import COLOURS, timeline_of
-
     timeline = timeline_of(report)
     key = legend({kind: COLOURS[kind] for kind in timeline.bars})
     picture = f"<p>{key}▼ round decoded</p>{timeline_svg(timeline)}"
@@ -70,13 +57,13 @@ def report_page(report: Report) -> str:
 </head>
 <body>
 <h1>gcepc report</h1>
-{report_html(report)}
+{html_table(summaries.of_report(report))}
 <h2>Timeline</h2>
 {picture if timeline.bars else "<p>No task was needed.</p>"}
 <h2>Tasks by worker</h2>
 {_workers_table(report)}
 <h2>What was planned</h2>
-{plan_html(report.plan)}
+{html_table(summaries.of_plan(report.plan))}
 </body>
 </html>
 """
@@ -90,7 +77,7 @@ def legend(colours: Mapping[str, str]) -> str:
     )
 
 
-def _workers_table(report: Report) -> str:
+def _workers_table(report: RunFigures) -> str:
     def row(tag: str, *cells: str) -> str:
         return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
 

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from gcepc_storage.errors import MissingDependencyError
 
+from ..jobs.figures import RunFigures
 from .summaries import of_report
 from .timeline import ALERT, COLOURS, timeline_of
-
-if TYPE_CHECKING:
-    from ..report import Report
 
 # Beyond these, only the stragglers are labelled, and bars lose the outlines that would hide them.
 _MOST_LABELS, _MOST_OUTLINED = 48, 150
 
 
-def plot_timeline(report: Report, ax: Any = None) -> Any:
+def plot_timeline(report: RunFigures, ax: Any = None) -> Any:
     try:
         from matplotlib.collections import PolyCollection
     except ImportError:

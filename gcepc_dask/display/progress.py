@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterator
 from gcepc_storage.errors import InputError
 
 from .. import settings
-from ..runtime.record import Record
+from ..cluster.record import Record
 from .console import Console
 from .notebook import Notebook, in_notebook
 from .status import status_of

@@ -6,8 +6,8 @@ import dataclasses
 import sys
 from typing import NamedTuple
 
-from ..runtime.record import Record
-from ..runtime.round import Round
+from ..cluster.record import Record
+from ..cluster.round import Round
 from .units import counted, duration
 
 _DOING = {

@@ -4,17 +4,15 @@ from __future__ import annotations
 
 import collections
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
-from gcepc_storage.matrix import Matrix, facts, headline
+from gcepc_storage.matrix import Matrix
 
 from ..coding.scheme import Scheme, kind_of, mixes
+from ..jobs.figures import RunFigures
+from ..planning.operator_layout import OperatorLayout
+from ..planning.plan import Plan
 from .units import counted, duration, size
-
-if TYPE_CHECKING:
-    from ..planning.plan import Plan
-    from ..planning.resident import Residence
-    from ..report import Report
 
 OUTCOMES = "used", "unused", "withdrawn", "lost", "failed"
 
@@ -81,7 +79,7 @@ def of_plan(plan: Plan) -> Summary:
     return Summary("Plan", f"{_named(plan.scheme)} on {cluster}", [row for row in rows if row[1]])
 
 
-def of_report(report: Report) -> Summary:
+def of_report(report: RunFigures) -> Summary:
     tasks: collections.Counter[str] = collections.Counter()
     for counts in report.workers.values():
         tasks.update(counts)
@@ -101,7 +99,7 @@ def of_report(report: Report) -> Summary:
     return Summary("Report", gist, rows)
 
 
-def of_product(matrix: Matrix, report: Report) -> Summary:
+def of_product(matrix: Matrix, report: RunFigures) -> Summary:
     run = of_report(report)
     kept = [row for row in run.rows if row[0] in ("accuracy", "stragglers")]
     # The store counts mirrored tiles too, which would seem to contradict the report.
@@ -110,7 +108,7 @@ def of_product(matrix: Matrix, report: Report) -> Summary:
     return Summary("Product", headline(matrix.shape, matrix.dtype, matrix.sparse), rows)
 
 
-def of_operator(plans: Sequence[Residence], tolerance: int, closed: bool) -> Summary:
+def of_operator(plans: Sequence[OperatorLayout], tolerance: int, closed: bool) -> Summary:
     a = plans[1].operand
     gist = headline((a.height, a.width), plans[1].numerics.working, a.sparse)
     if closed:
@@ -141,8 +139,29 @@ def _accuracy(bound: float) -> str:
     return f"each entry within {bound:.1e}·‖a_i‖·‖b_j‖" if bound else "exact"
 
 
-def _stragglers(report: Report) -> str:
+def _stragglers(report: RunFigures) -> str:
     named = [f"{w}, {_STRAGGLING.get(how, how)}" for w, how in sorted(report.stragglers.items())]
     if len(named) > _MOST_NAMED:
         named[_MOST_NAMED:] = [f"and {len(named) - _MOST_NAMED:,} more, in report.stragglers"]
     return "\n".join(named) or "none"
+
+
+def headline(shape: tuple[int, int], dtype: object, sparse: bool) -> str:
+    return f"{shape[0]:,} × {shape[1]:,} {dtype}, {'sparse' if sparse else 'dense'}"
+
+
+def facts(matrix: Matrix) -> list[tuple[str, str]]:
+    """The rest of `describe`, as names and values for people."""
+
+    def words(value: Any) -> str:
+        if isinstance(value, dict):
+            return ", ".join(f"{k}: {words(v)}" for k, v in value.items() if v is not None)
+        if isinstance(value, str):
+            return value if len(value) > 1 and value.isprintable() else repr(value)
+        return f"{value:,}" if type(value) is int else str(value)
+
+    return [
+        (name.replace("_", " "), words(value))
+        for name, value in matrix.describe().items()
+        if value is not None and name not in ("shape", "dtype", "sparse")
+    ]

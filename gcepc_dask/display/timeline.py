@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-from ..runtime.driver import PRODUCTS
+from ..cluster.round import PRODUCTS
+from ..jobs.figures import RunFigures
 from .units import host_and_port
-
-if TYPE_CHECKING:
-    from ..report import Report
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart on light and on dark.
 COLOURS = {
@@ -49,7 +47,7 @@ class Timeline:
     end: float
 
 
-def timeline_of(report: Report) -> Timeline:
+def timeline_of(report: RunFigures) -> Timeline:
     tasks: dict[str, list[dict[str, Any]]] = {name: [] for name in sorted(report.workers)}
     for task in sorted(report.timeline, key=lambda task: task["start"]):
         tasks[task["worker"]].append(task)

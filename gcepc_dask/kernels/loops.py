@@ -12,7 +12,7 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
-from gcepc_storage.compiled import compiled, u64
+from gcepc_storage.jit import compiled, u64
 
 # How many entries ahead a row of B is requested, so that it arrives before it is needed.
 _AHEAD = 6

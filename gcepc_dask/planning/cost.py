@@ -7,6 +7,7 @@ docs/benchmarks.md. Only their ratios decide anything.
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -41,22 +42,6 @@ FAN_IN = 16
 # A task's length is lost at the end of a job: to uneven finishing, and to redoing a stalled one.
 _TAIL = 0.15
 _TAIL_WITH_STRAGGLERS = 0.25
-
-
-@dataclasses.dataclass(frozen=True)
-class Estimate:
-    """Figures for tilings of m × n tiles and so many bands. Each is an array, or one number."""
-
-    seconds: Any
-    task_seconds: Any
-    sum_seconds: Any
-    work: dict[str, Any]
-    """Seconds of one core, by activity."""
-    bytes_read: Any
-    bytes_moved: Any
-    products: Any
-    retile: tuple[Any, Any]
-    fits: Any
 
 
 def multiply_seconds(a: Operand, b: Operand, products: Any, cells: Any, dense: Any) -> Any:
@@ -107,106 +92,207 @@ def _reading(
     )
 
 
-def estimate(
-    load: Workload,
-    scheme: Scheme,
-    responses: int,
-    numerics: Numerics,
-    budget: Budget,
-    workers: int,
-    symmetric: bool,
-    m: Any,
-    n: Any,
-    bands: Any,
-) -> Estimate:
-    """The cost on a healthy cluster, which computes `responses` tasks of each round."""
-    a, b, s, item = load.a, load.b, scheme, numerics.working.itemsize
-    m, n, bands = (np.asarray(x, float) for x in np.broadcast_arrays(m, n, bands))
-    down, across = m / s.k_a, n / s.k_b
-    kept = np.minimum(1, (m + max(s.k_a, s.k_b)) / (2 * m)) if symmetric else np.ones_like(m)
-    tiles, tasks = m * n * kept, down * across * kept * bands * responses
-    height, width = np.ceil(max(1, a.width) / m), np.ceil(max(1, b.width) / n)
-    cells, rows = height * width, np.maximum(1e-9, a.height / (bands * s.k_p))
+@dataclasses.dataclass(frozen=True)
+class Setting:
+    """All that a cost depends on, apart from the tiling."""
 
-    # One task. Mixing adds its blocks' patterns, up to a full block.
-    read_a = a.entries * s.weight_a / (m * bands * s.k_p)
-    read_b = b.entries * s.weight_b / (n * bands * s.k_p)
-    products = load.products / (m * n * bands * s.k_p) * np.ones_like(m)
-    held_a, held_b = read_a, read_b
-    if mixes(s):
-        held_a = filled(read_a, rows * height) if a.sparse else rows * height
-        held_b = filled(read_b, rows * width) if b.sparse else rows * width
-        products *= held_a * s.weight_a * held_b * s.weight_b / np.maximum(read_a * read_b, 1e-9)
-    lines = line_bytes(height, width, s, numerics)
-    holds_shares = numerics.scaled or a.column_major or b.column_major
-    room = (budget.room - lines) / (2 if holds_shares else 1)
-    # A sparse sum keeps only the rows that have entries on both sides.
-    met_a, met_b = filled(held_a, rows) / rows, filled(held_b, rows) / rows
-    met_a, met_b = (np.where(met_a * met_b < 0.6, met, 1) for met in (met_a, met_b))
-    held = held_a * met_b * a.entry_bytes + held_b * met_a * b.entry_bytes
-    held = (held + 8 * rows * met_a * met_b) * HELD_COPIES
-    dense = (cells * item <= room) & (prefers_dense(products, cells) | (held > room))
-    dense |= not load.sparse
-    fits = cells * item * UNEVEN**2 <= room - lines if not load.sparse else lines <= budget.room / 2
-    found = np.minimum(
-        filled(products, cells), products * load.product_entries / (load.products + 1)
-    )
-    found = np.maximum(found, load.product_entries / (m * n * bands * s.k_p))
-    response_bytes = np.where(dense, cells * item, found * (item + 4) + 8 * height)
-    tile_bytes = load.product_entries / (m * n) * (numerics.dtype.itemsize + 4 * load.sparse)
-    tile_bytes += 8 * height * load.sparse
+    load: Workload
+    scheme: Scheme
+    responses: int
+    """Tasks of each round that a healthy cluster computes."""
+    numerics: Numerics
+    budget: Budget
+    workers: int
+    symmetric: bool
 
-    # A task on the diagonal reads its operand once, and sums half of a dense accumulator.
-    diagonal = 2 / (m + 1) if symmetric and not mixes(s) else np.zeros_like(m)
-    products *= 1 - diagonal * dense / 2
-    share = kept * responses * s.delta_p / s.k_p * (1 - diagonal / 2)
-    passes = (across * share, down * share)
-    if symmetric:
-        reads = [_reading(a, m, bands, passes[0] + passes[1], budget)]
-    else:
-        reads = [
-            _reading(x, p, bands, t, budget) for x, p, t in zip((a, b), (m, n), passes, strict=True)
-        ]
-    spills = np.where(dense, 0, np.ceil(held / np.maximum(room, 1)) - 1)
-    moving = REMOTE_BYTE * 2 if a.remote or b.remote else WRITE_BYTE + READ_BYTE
-    summing = response_bytes * moving + np.where(dense, cells * CELL, found * SUM_ENTRY)
-    direct = (bands == 1) & (responses == 1) & (not numerics.scaled)
-    encoding = read_a * ENCODE_ENTRY[a.sparse] + read_b * ENCODE_ENTRY[b.sparse]
-    work = {
-        "reading": sum(read[0] for read in reads),
-        "encoding": tasks * encoding * numerics.scaled,
-        "multiplying": tasks
-        * (multiply_seconds(a, b, products, cells, dense) + held_a * LINK_ENTRY * load.sparse),
-        "moving and decoding": np.where(direct, 0, tiles * bands * responses * summing)
-        + tasks * spills * summing,
-        "writing": tiles * (tile_bytes * WRITE_BYTE + cells * CELL * (dense & load.sparse)),
-    }
-    terms = bands * responses
-    sent = np.where(direct, 0, tasks * response_bytes * WRITE_BYTE)
-    later = np.where(direct, 0, work["moving and decoding"] + work["writing"] - sent)
-    task_seconds = (sum(work.values()) - later) / tasks + TASK_LATENCY
-    levels = np.ceil(np.log(np.maximum(terms, 2)) / np.log(FAN_IN))
-    sum_seconds = np.where(direct, 0, later / tiles * np.minimum(1, FAN_IN / terms) + TASK_LATENCY)
-    lanes = workers * budget.lanes
-    nodes = 2 * (s.group_size - s.group_threshold + 1) * holds_shares
-    client = CLIENT_TASK + nodes * CLIENT_NODE
-    tail = (_TAIL_WITH_STRAGGLERS if s.stragglers else _TAIL) * (1 - 1 / lanes)
-    seconds = np.maximum(
-        np.maximum(np.ceil(tasks / lanes) * task_seconds + later / lanes, tasks * client)
-        + tail * task_seconds * (tasks > 1)
-        + levels * sum_seconds * np.where(tiles < lanes, 1 - tiles / lanes, 0.5),
-        task_seconds + levels * sum_seconds,
-    )
-    # A tile is what survives an interruption, and a task what a stall repeats.
-    seconds *= 1 + 0.01 * np.maximum(0, task_seconds / 30 - 1)
-    return Estimate(
-        seconds + np.minimum(tasks, lanes) * client,
-        task_seconds,
-        sum_seconds,
-        work,
-        bytes_read=sum(read[1] for read in reads),
-        bytes_moved=np.where(direct, 0, tasks * response_bytes),
-        products=tasks * products,
-        retile=(reads[0][2], reads[-1][2]),
-        fits=fits,
-    )
+
+class Cost:
+    """A product in m × n tiles and so many bands, on a healthy cluster, piece by piece."""
+
+    def __init__(self, setting: Setting, m: Any, n: Any, bands: Any) -> None:
+        self.setting, self.load, self.scheme = setting, setting.load, setting.scheme
+        self.a, self.b, self.numerics = self.load.a, self.load.b, setting.numerics
+        m, n, bands = (np.asarray(x, float) for x in np.broadcast_arrays(m, n, bands))
+        self.m, self.n, self.bands, s = m, n, bands, self.scheme
+        self.kept = np.minimum(1, (m + max(s.k_a, s.k_b)) / (2 * m)) if setting.symmetric else m**0
+        """The part of the tiles that is computed."""
+        self.tiles = m * n * self.kept
+        self.tasks = self.tiles / (s.k_a * s.k_b) * bands * setting.responses
+        self.height = np.ceil(max(1, self.a.width) / m)
+        self.width = np.ceil(max(1, self.b.width) / n)
+        self.cells = self.height * self.width
+        self.parts = bands * s.k_p
+        """Of the inner dimension, of which a task multiplies one."""
+        self.rows = np.maximum(1e-9, self.a.height / self.parts)
+        self.direct = (bands == 1) & (setting.responses == 1) & (not self.numerics.scaled)
+        """Whether a response is its tile."""
+        self.holds_shares = self.numerics.scaled or self.a.column_major or self.b.column_major
+
+    # One task.
+
+    @functools.cached_property
+    def entries_read(self) -> tuple[Any, Any]:
+        a, b, s = self.a.entries / self.m, self.b.entries / self.n, self.scheme
+        return a * s.weight_a / self.parts, b * s.weight_b / self.parts
+
+    @functools.cached_property
+    def share_entries(self) -> tuple[Any, Any]:
+        """Mixing adds its blocks' patterns, up to a full block."""
+        if not mixes(self.scheme):
+            return self.entries_read
+        sides = zip((self.a, self.b), self.entries_read, (self.height, self.width), strict=True)
+        a, b = (
+            filled(read, self.rows * lines) if x.sparse else self.rows * lines
+            for x, read, lines in sides
+        )
+        return a, b
+
+    @functools.cached_property
+    def products(self) -> Any:
+        plain, s = self.load.products / (self.m * self.n * self.parts), self.scheme
+        if not mixes(s):
+            return plain
+        (a, b), (read_a, read_b) = self.share_entries, self.entries_read
+        return plain * a * s.weight_a * b * s.weight_b / np.maximum(read_a * read_b, 1e-9)
+
+    @functools.cached_property
+    def line_bytes(self) -> Any:
+        return line_bytes(self.height, self.width, self.scheme, self.numerics)
+
+    @functools.cached_property
+    def room(self) -> Any:
+        return (self.setting.budget.room - self.line_bytes) / (2 if self.holds_shares else 1)
+
+    @functools.cached_property
+    def held_bytes(self) -> Any:
+        """What a sparse sum holds. It keeps only the rows that have entries on both sides."""
+        (a, b), rows = self.share_entries, self.rows
+        met_a, met_b = filled(a, rows) / rows, filled(b, rows) / rows
+        met_a, met_b = (np.where(met_a * met_b < 0.6, met, 1) for met in (met_a, met_b))
+        held = a * met_b * self.a.entry_bytes + b * met_a * self.b.entry_bytes
+        return (held + 8 * rows * met_a * met_b) * HELD_COPIES
+
+    @functools.cached_property
+    def dense(self) -> Any:
+        """Whether the accumulator is."""
+        better = prefers_dense(self.products, self.cells) | (self.held_bytes > self.room)
+        possible = self.cells * self.numerics.working.itemsize <= self.room
+        return possible & better | (not self.load.sparse)
+
+    @property
+    def fits(self) -> Any:
+        if self.load.sparse:
+            return self.line_bytes <= self.setting.budget.room / 2
+        accumulator = self.cells * self.numerics.working.itemsize * UNEVEN**2
+        return accumulator <= self.room - self.line_bytes
+
+    @functools.cached_property
+    def response_entries(self) -> Any:
+        load, products = self.load, self.products
+        likely = products * load.product_entries / (load.products + 1)
+        least = load.product_entries / (self.m * self.n * self.parts)
+        return np.maximum(np.minimum(filled(products, self.cells), likely), least)
+
+    @functools.cached_property
+    def response_bytes(self) -> Any:
+        item = self.numerics.working.itemsize
+        sparse = self.response_entries * (item + 4) + 8 * self.height
+        return np.where(self.dense, self.cells * item, sparse)
+
+    @functools.cached_property
+    def on_diagonal(self) -> Any:
+        """The part of the tasks that read one operand, and sum half of a dense accumulator."""
+        return 2 / (self.m + 1) * (self.setting.symmetric and not mixes(self.scheme))
+
+    @functools.cached_property
+    def multiplications(self) -> Any:
+        return self.products * (1 - self.on_diagonal * self.dense / 2)
+
+    # Seconds of one core for the whole product, by activity.
+
+    @functools.cached_property
+    def reads(self) -> list[tuple[Any, Any, Any]]:
+        """For each distinct operand: seconds, bytes, and whether it is re-tiled."""
+        s, budget = self.scheme, self.setting.budget
+        share = self.kept * self.setting.responses * s.delta_p / s.k_p * (1 - self.on_diagonal / 2)
+        of_a, of_b = self.n / s.k_b * share, self.m / s.k_a * share
+        if self.setting.symmetric:
+            return [_reading(self.a, self.m, self.bands, of_a + of_b, budget)]
+        sides = (self.a, self.m, of_a), (self.b, self.n, of_b)
+        return [_reading(x, panels, self.bands, passes, budget) for x, panels, passes in sides]
+
+    def reading(self) -> Any:
+        return sum(read[0] for read in self.reads)
+
+    def encoding(self) -> Any:
+        a, b = self.entries_read
+        each = a * ENCODE_ENTRY[self.a.sparse] + b * ENCODE_ENTRY[self.b.sparse]
+        return self.tasks * each * self.numerics.scaled
+
+    def multiplying(self) -> Any:
+        each = multiply_seconds(self.a, self.b, self.multiplications, self.cells, self.dense)
+        return self.tasks * (each + self.share_entries[0] * LINK_ENTRY * self.load.sparse)
+
+    def moving(self) -> Any:
+        """Responses and spilled partial sums are written, read again and added."""
+        rate = REMOTE_BYTE * 2 if self.a.remote or self.b.remote else WRITE_BYTE + READ_BYTE
+        adding = np.where(self.dense, self.cells * CELL, self.response_entries * SUM_ENTRY)
+        spills = np.where(self.dense, 0, np.ceil(self.held_bytes / np.maximum(self.room, 1)) - 1)
+        responses = np.where(self.direct, 0, self.tiles * self.bands * self.setting.responses)
+        return (responses + self.tasks * spills) * (self.response_bytes * rate + adding)
+
+    def writing(self) -> Any:
+        sparse, entries = self.load.sparse, self.load.product_entries / (self.m * self.n)
+        size = entries * (self.numerics.dtype.itemsize + 4 * sparse) + 8 * self.height * sparse
+        return self.tiles * (size * WRITE_BYTE + self.cells * CELL * (self.dense & sparse))
+
+    @functools.cached_property
+    def work(self) -> dict[str, Any]:
+        return {
+            "reading": self.reading(),
+            "encoding": self.encoding(),
+            "multiplying": self.multiplying(),
+            "moving and decoding": self.moving(),
+            "writing": self.writing(),
+        }
+
+    # Seconds on the clock.
+
+    @functools.cached_property
+    def bytes_moved(self) -> Any:
+        return np.where(self.direct, 0, self.tasks * self.response_bytes)
+
+    @functools.cached_property
+    def summing(self) -> Any:
+        """The part of the work that is done after the products' own tasks."""
+        both = self.work["moving and decoding"] + self.work["writing"]
+        return np.where(self.direct, 0, both - self.bytes_moved * WRITE_BYTE)
+
+    @functools.cached_property
+    def task_seconds(self) -> Any:
+        return (sum(self.work.values()) - self.summing) / self.tasks + TASK_LATENCY
+
+    @functools.cached_property
+    def sum_seconds(self) -> Any:
+        part = np.minimum(1, FAN_IN / (self.bands * self.setting.responses))
+        return np.where(self.direct, 0, self.summing / self.tiles * part + TASK_LATENCY)
+
+    @property
+    def client_seconds(self) -> float:
+        """What the client and the scheduler spend on each task."""
+        nodes = 2 * (self.scheme.group_size - self.scheme.group_threshold + 1) * self.holds_shares
+        return CLIENT_TASK + nodes * CLIENT_NODE
+
+    @functools.cached_property
+    def seconds(self) -> Any:
+        lanes, tasks = self.setting.workers * self.setting.budget.lanes, self.tasks
+        task, client = self.task_seconds, self.client_seconds
+        levels = np.log(np.maximum(self.bands * self.setting.responses, 2)) / np.log(FAN_IN)
+        sums = np.ceil(levels) * self.sum_seconds
+        tail = (_TAIL_WITH_STRAGGLERS if self.scheme.stragglers else _TAIL) * (1 - 1 / lanes)
+        busy = np.maximum(np.ceil(tasks / lanes) * task + self.summing / lanes, tasks * client)
+        ending = tail * task * (tasks > 1)
+        ending += sums * np.where(self.tiles < lanes, 1 - self.tiles / lanes, 0.5)
+        # A tile is what survives an interruption, and a task what a stall repeats.
+        risk = 1 + 0.01 * np.maximum(0, task / 30 - 1)
+        return np.maximum(busy + ending, task + sums) * risk + np.minimum(tasks, lanes) * client

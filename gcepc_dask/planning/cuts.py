@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,10 +11,6 @@ from gcepc_storage.profile import Spread
 
 UNEVEN = 1.05
 """How much longer than the mean a piece may be, so that cuts fall between grains."""
-
-
-def spans(edges: Iterable[int]) -> list[range]:
-    return list(itertools.starmap(range, itertools.pairwise(map(int, edges))))
 
 
 def balanced(spreads: Sequence[Spread], parts: int) -> list[range]:
@@ -28,7 +23,7 @@ def balanced(spreads: Sequence[Spread], parts: int) -> list[range]:
     weights = weights / weights.sum() + 0.01 * np.diff(axis.edges) / axis.length
     reached = np.concatenate([[0], np.cumsum(weights)])
     edges = np.interp(np.linspace(0, reached[-1], parts + 1), reached, axis.edges).round()
-    return spans([0, *edges[1:-1], axis.length])
+    return blocks.spans([0, *edges[1:-1], axis.length])
 
 
 def even(length: int, parts: int, grain: int) -> list[range]:
@@ -36,7 +31,7 @@ def even(length: int, parts: int, grain: int) -> list[range]:
     grains = -(-length // grain)
     if grains % parts or grain * grains > UNEVEN * length:
         return blocks.split(range(length), parts)
-    return spans(min(length, grain * grains // parts * i) for i in range(parts + 1))
+    return blocks.spans(min(length, grain * grains // parts * i) for i in range(parts + 1))
 
 
 def capped(pieces: Sequence[range], longest: int, multiple: int = 1) -> list[range]:

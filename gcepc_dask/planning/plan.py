@@ -6,6 +6,8 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from gcepc_storage import presentation
+
 from ..coding.scheme import Scheme, kind_of, mixes
 from .planner import Choice
 from .workload import Resources
@@ -92,18 +94,14 @@ class Plan:
         return plain | {"scheme": dataclasses.asdict(self.scheme), "alternatives": others}
 
     def __repr__(self) -> str:
-        from ..display.text import plan_text
+        return str(presentation.render(self, "text"))
 
-        return plan_text(self)
-
-    def _repr_html_(self) -> str:
-        from ..display.html import plan_html
-
-        return plan_html(self)
+    def _repr_html_(self) -> str | None:
+        return presentation.render(self, "html")
 
 
 def plan_of(ranked: Sequence[Choice], resources: Resources, stragglers: int, forced: bool) -> Plan:
-    layout, estimate = ranked[0].layout, ranked[0].estimate
+    layout, cost = ranked[0].layout, ranked[0].cost
     load, scheme = layout.load, layout.scheme
     entries = round(load.product_entries)
     down, across = len(layout.a_panels) // scheme.k_a, len(layout.b_panels) // scheme.k_b
@@ -128,13 +126,15 @@ def plan_of(ranked: Sequence[Choice], resources: Resources, stragglers: int, for
         rounds=groups * len(layout.bands),
         memory=layout.worker_bytes,
         memory_allowed=resources.memory,
-        bytes_read=int(estimate.bytes_read),
-        bytes_moved=int(estimate.bytes_moved),
+        bytes_read=int(sum(read[1] for read in cost.reads)),
+        bytes_moved=int(cost.bytes_moved),
         retiled=tuple(dict.fromkeys(side.name for side, again in sides if again)),
-        redundancy=float(estimate.products) / load.products if load.products else 1.0,
-        seconds=float(estimate.seconds),
-        work={name: float(seconds) for name, seconds in estimate.work.items()},
-        alternatives=tuple((c.layout.scheme, float(c.estimate.seconds)) for c in ranked[1:4]),
+        redundancy=float(cost.tasks * cost.multiplications) / load.products
+        if load.products
+        else 1.0,
+        seconds=float(cost.seconds),
+        work={name: float(seconds) for name, seconds in cost.work.items()},
+        alternatives=tuple((c.layout.scheme, float(c.cost.seconds)) for c in ranked[1:4]),
     )
 
 
@@ -147,13 +147,13 @@ def _reason(ranked: Sequence[Choice], forced: bool) -> str:
         if not numerics.finite:
             return "Mixing would spread the NaN or infinity in the operands."
         return "No scheme that mixes fits this many workers and the accuracy asked for."
-    ratio = float(rival.estimate.seconds / chosen.estimate.seconds)
+    ratio = float(rival.cost.seconds / chosen.cost.seconds)
     comparison = f"{kind_of(rival.layout.scheme)} would take {ratio:.2g}× as long"
     if forced:
         return f"The scheme was given; {comparison}."
-    more = {name: rival.estimate.work[name] - own for name, own in chosen.estimate.work.items()}
+    more = {name: rival.cost.work[name] - own for name, own in chosen.cost.work.items()}
     cause = max(more, key=lambda name: float(more[name]))
-    why = f"with more {cause}" if more[cause] > 0.01 * chosen.estimate.seconds else "in more tasks"
+    why = f"with more {cause}" if more[cause] > 0.01 * chosen.cost.seconds else "in more tasks"
     if mixes(chosen.layout.scheme):
         return f"Mixing is fastest here: {comparison}, {why}."
     return (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -18,10 +19,10 @@ from ..coding.scheme import Scheme, surviving
 from . import cuts
 from .accuracy import accurate_bands, depth_model
 from .budget import Budget, budget_for, line_bytes
-from .cost import Estimate, estimate
+from .cost import Cost, Setting
 from .layout import Layout
 from .numerics import Numerics, numerics_for
-from .workload import Demands, Operand, Resources, Workload
+from .workload import Operand, Requirements, Resources, Workload
 
 Grid = tuple[Sequence[range], Sequence[range]]
 
@@ -32,7 +33,7 @@ _COARSE = 3
 @dataclasses.dataclass(frozen=True)
 class Choice:
     layout: Layout
-    estimate: Estimate
+    cost: Cost
     responses: int
     """Tasks of each round that a healthy cluster computes."""
     bound: float
@@ -40,61 +41,68 @@ class Choice:
 
 
 def choose(
-    load: Workload, resources: Resources, demands: Demands, grid: Grid | None = None
+    load: Workload, resources: Resources, requirements: Requirements, grid: Grid | None = None
 ) -> Choice:
     """The fastest way to run `load`. `grid` holds panels that an earlier run began to fill."""
-    return rank(load, resources, demands, grid)[0]
+    return rank(load, resources, requirements, grid)[0]
 
 
 def rank(
-    load: Workload, resources: Resources, demands: Demands, grid: Grid | None = None
+    load: Workload, resources: Resources, requirements: Requirements, grid: Grid | None = None
 ) -> list[Choice]:
     """The best layout for each scheme worth considering, the chosen one first."""
-    stragglers = demands.stragglers_on(resources.workers)
+    stragglers = requirements.stragglers_on(resources.workers)
     replication = Scheme(groups=stragglers + 1)
-    first = _best_for(demands.scheme or replication, load, resources, demands, grid)
+    first = _best_for(requirements.scheme or replication, load, resources, requirements, grid)
     codes = Scheme(k_a=2), Scheme(k_a=2, k_b=2), Scheme(k_p=2, delta_p=2), Scheme(k_p=3, delta_p=2)
     others = []
     for scheme in (replication, *(surviving(code, stragglers) for code in codes)):
         if scheme != first.layout.scheme and scheme.workers <= resources.workers:
             with contextlib.suppress(AccuracyError, BudgetError, InputError):
-                Demands(scheme, tiles=demands.tiles).check()
-                others.append(_best_for(scheme, load, resources, demands, grid))
-    if demands.scheme:
-        return [first, *sorted(others, key=lambda choice: choice.estimate.seconds)]
-    return sorted([first, *others], key=lambda choice: choice.estimate.seconds)
+                Requirements(scheme, tiles=requirements.tiles).check()
+                others.append(_best_for(scheme, load, resources, requirements, grid))
+    if requirements.scheme:
+        return [first, *sorted(others, key=lambda choice: choice.cost.seconds)]
+    return sorted([first, *others], key=lambda choice: choice.cost.seconds)
 
 
 def _best_for(
-    scheme: Scheme, load: Workload, resources: Resources, demands: Demands, grid: Grid | None
+    scheme: Scheme,
+    load: Workload,
+    resources: Resources,
+    requirements: Requirements,
+    grid: Grid | None,
 ) -> Choice:
     a, b, code = load.a, load.b, code_of(scheme)
-    numerics = numerics_for(a, b, code.mixes, demands.rtol)
+    numerics = numerics_for(a, b, code.mixes, requirements.rtol)
     overhead = a.read_overhead + b.read_overhead
     budget = budget_for(resources, overhead, dense=not (a.sparse or b.sparse))
-    symmetric = load.gram and (not demands.tiles or demands.tiles[0] == demands.tiles[1])
+    symmetric = load.gram and (
+        not requirements.tiles or requirements.tiles[0] == requirements.tiles[1]
+    )
     multiples = (math.lcm(scheme.k_a, scheme.k_b),) * 2 if symmetric else (scheme.k_a, scheme.k_b)
     fewest = minimal_decoding(code, Accuracy())
     assert fewest is not None
-
-    def cost(m: object, n: object, bands: object) -> Estimate:
-        setting = scheme, len(fewest.slots), numerics, budget, resources.workers, symmetric
-        return estimate(load, *setting, m, n, bands)
-
+    setting = Setting(
+        load, scheme, len(fewest.slots), numerics, budget, resources.workers, symmetric
+    )
+    cost = functools.partial(Cost, setting)
     least = [len(panels) for panels in grid] if grid else [1, 1]
-    down, across = map(_counts, (a, b), multiples, demands.tiles or (None, None), least)
+    down, across = map(_counts, (a, b), multiples, requirements.tiles or (None, None), least)
     lanes = resources.workers * budget.lanes
     options = {*_COUNTS[:24], *(lanes * i for i in (1, 2, 3, 4, 6, 8))}
     most_bands = min(max(1, a.height), 4096 + 8 * lanes)
     band_counts = np.array(sorted(count for count in options if count <= most_bands))
     best = _search(cost, down, None if symmetric else across, band_counts)
     if best is None:
-        raise _too_large(load, int(down[-1]), int(across[-1]), numerics, budget, resources, demands)
+        raise _too_large(
+            load, int(down[-1]), int(across[-1]), numerics, budget, resources, requirements
+        )
 
     # Balancing entries makes some panels wider than the rest; their lines must still fit.
     widest = budget.room // (4 * line_bytes(1, 1, scheme, numerics))
     panels = [
-        _panels(load, side, count, multiple, kept, widest, bool(demands.tiles))
+        _panels(load, side, count, multiple, kept, widest, bool(requirements.tiles))
         for side, count, multiple, kept in zip(
             (a, b), best[:2], multiples, grid or (None, None), strict=True
         )
@@ -117,7 +125,7 @@ def _best_for(
         b_panels=panels[1],
         bands=row_bands,
         symmetric=symmetric,
-        retile=(bool(final.retile[0]), bool(final.retile[1])),
+        retile=(bool(final.reads[0][2]), bool(final.reads[-1][2])),
         task_seconds=float(final.task_seconds),
         sum_seconds=float(final.sum_seconds),
     )
@@ -127,7 +135,7 @@ def _best_for(
 
 
 def _search(
-    cost: Callable[..., Estimate], down: np.ndarray, across: np.ndarray | None, bands: np.ndarray
+    cost: Callable[..., Cost], down: np.ndarray, across: np.ndarray | None, bands: np.ndarray
 ) -> tuple[int, int, int] | None:
     """The cheapest counts that fit, on a coarse grid and then a fine one. No `across`: m = n."""
 
@@ -188,15 +196,15 @@ def _too_large(
     numerics: Numerics,
     budget: Budget,
     resources: Resources,
-    demands: Demands,
+    requirements: Requirements,
 ) -> BudgetError:
     height, width = -(-load.a.width // m), -(-load.b.width // n)
-    needed = 2 * line_bytes(height, width, demands.scheme or Scheme(), numerics)
+    needed = 2 * line_bytes(height, width, requirements.scheme or Scheme(), numerics)
     if not load.sparse:
         needed += height * width * numerics.working.itemsize
     return BudgetError(
         f"A task for one {height:,} × {width:,} tile needs at least "
         f"{format_bytes(budget.worker_bytes(needed))} on its worker, which is allowed "
         f"{format_bytes(resources.memory)}. Raise memory (--memory)"
-        + (", or ask for more tiles." if demands.tiles else ".")
+        + (", or ask for more tiles." if requirements.tiles else ".")
     )

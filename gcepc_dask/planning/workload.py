@@ -1,4 +1,4 @@
-"""What the planner is told: the operands in figures, the cluster, and the user's demands."""
+"""What the planner is told: the operands in figures, the cluster, and the user's requirements."""
 
 from __future__ import annotations
 
@@ -9,9 +9,8 @@ import numpy as np
 
 from gcepc_storage import blocks
 from gcepc_storage.errors import InputError
-from gcepc_storage.matrix import Matrix, Windowed
+from gcepc_storage.matrix import DENSE_TILE_WIDTH, Matrix, Windowed
 from gcepc_storage.profile import Profile, Spread
-from gcepc_storage.retile import DENSE_TILE_WIDTH
 
 from ..coding.scheme import Scheme
 
@@ -126,7 +125,7 @@ class Resources:
 
 
 @dataclasses.dataclass(frozen=True)
-class Demands:
+class Requirements:
     scheme: Scheme | None = None
     stragglers: int | None = None
     rtol: float = 1e-10
@@ -134,7 +133,7 @@ class Demands:
     share_workers: bool = False
 
     def check(self) -> None:
-        """Refuse demands that contradict each other."""
+        """Refuse requirements that contradict each other."""
         scheme, wanted = self.scheme, self.stragglers
         if scheme and self.tiles and (self.tiles[0] % scheme.k_a or self.tiles[1] % scheme.k_b):
             raise InputError(
@@ -148,7 +147,7 @@ class Demands:
             )
 
     def stragglers_on(self, workers: int) -> int:
-        """How many of `workers` may stall, or an error if they are too few for the demands."""
+        """How many of `workers` may stall, or an error if they are too few for the requirements."""
         scheme, wanted = self.scheme, self.stragglers
         if scheme:
             if scheme.workers > workers and not self.share_workers:

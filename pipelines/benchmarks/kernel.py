@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from threadpoolctl import threadpool_limits
 
-from gcepc_dask.kernels.product import DenseSum, SparseSum, compile_common, to_sparse
+from gcepc_dask.kernels.accumulators import DenseSum, SparseSum, compile_common, to_sparse
 from gcepc_dask.kernels.rules import prefers_dense
 from harness import print_table, timed
 from workloads import WORKLOADS

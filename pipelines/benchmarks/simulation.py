@@ -26,7 +26,7 @@ from matplotlib.figure import Figure
 from scipy.optimize import brentq
 
 from gcepc_dask import Scheme
-from gcepc_dask.kernels.product import compile_common
+from gcepc_dask.kernels.accumulators import compile_common
 from simulation_cluster import Policy, Run, Simulation
 from simulation_costs import LoopCosts, Sample, TaskCosts, loop_costs, task_costs
 

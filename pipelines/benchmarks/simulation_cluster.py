@@ -15,10 +15,10 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 from gcepc_dask import Scheme, settings
+from gcepc_dask.cluster.round import Attempt, Round
+from gcepc_dask.cluster.state_machine import Action, StateMachine
 from gcepc_dask.coding.code import code_of
 from gcepc_dask.coding.decoder import Accuracy
-from gcepc_dask.runtime.machine import Action, Machine
-from gcepc_dask.runtime.round import Attempt, Round
 from simulation_costs import LoopCosts, TaskCosts
 
 T = TypeVar("T")
@@ -107,7 +107,7 @@ class Simulation:
     ) -> None:
         self._policy, self._costs, self._loop, self._tail = policy, costs, loop, tail
         self._random = random.Random(seed)
-        self._machine = Machine(settings.seconds("patience") if policy.deadlines else math.inf)
+        self._machine = StateMachine(settings.seconds("patience") if policy.deadlines else math.inf)
         self._free_at = dict.fromkeys(map(str, range(workers)), 0.0)
         self._answers: list[tuple[float, int, Attempt]] = []
         self._tiles_left = workers
@@ -118,7 +118,7 @@ class Simulation:
 
     def run(self) -> Run:
         machine = self._machine
-        # The cluster is warm: its workers have greeted before the clock starts.
+        # The cluster is warm: its workers have been admitted before the clock starts.
         machine.set_workers(dict.fromkeys(self._free_at, 1), 0.0)
         for action in machine.step(0.0):
             machine.answered(action.subject, None, 0.0)

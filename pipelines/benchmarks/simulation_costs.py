@@ -20,11 +20,11 @@ from gcepc_dask.kernels.rules import ACCURATE_RUN, BLAS_RUN
 from gcepc_dask.kernels.scaling import Norms
 from gcepc_dask.planning.budget import budget_for
 from gcepc_dask.planning.workload import Resources
-from gcepc_dask.runtime import tasks
-from gcepc_dask.runtime.shares import shares_of
+from gcepc_dask.worker import tasks
+from gcepc_dask.worker.shares import shares_of
 from gcepc_storage.location import Location
 from gcepc_storage.matrix import Windowed
-from gcepc_storage.tile import Shelf
+from gcepc_storage.store.folder import TileFolder
 
 T = TypeVar("T")
 
@@ -91,19 +91,22 @@ def task_costs(
     norms = [gcepc.open_matrix(Norms.of(array).to_array()) for array in arrays]
     with tempfile.TemporaryDirectory() as folder:
         stored = [gcepc.convert(x, Path(folder, f"{i}.zarr")) for i, x in enumerate(arrays)]
-        shelf = Shelf(Location(Path(folder, "tiles")))
-        return [_tile_costs(scheme, stored, norms, shelf) for scheme in schemes]
+        folder = TileFolder(Location(Path(folder, "tiles")))
+        return [_tile_costs(scheme, stored, norms, folder) for scheme in schemes]
 
 
 def _tile_costs(
-    scheme: gcepc.Scheme, operands: Sequence[Windowed], norms: Sequence[Windowed], shelf: Shelf
+    scheme: gcepc.Scheme,
+    operands: Sequence[Windowed],
+    norms: Sequence[Windowed],
+    folder: TileFolder,
 ) -> TaskCosts:
     code, sparse, (rows, cols) = code_of(scheme), operands[0].sparse, operands[0].whole
     run = ACCURATE_RUN if code.mixes else BLAS_RUN
     how = tasks.Arithmetic(FLOAT, True, run, budget_for(WORKER, dense=not sparse).slab, 0, 1)
     decoding = minimal_decoding(code, Accuracy())
     assert decoding is not None
-    scratch = tasks.Target(shelf, cols, cols, FLOAT, sparse=False)
+    scratch = tasks.Target(folder, cols, cols, FLOAT, sparse=False)
     accumulating, writing, responses = [], [], []
     for slot in decoding.slots:
         shares = (

@@ -6,7 +6,7 @@ import contextlib
 import itertools
 import math
 import mmap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -161,10 +161,14 @@ def steps(span: range, size: int) -> Iterator[range]:
         yield range(start, min(start + size, span.stop))
 
 
+def spans(edges: Iterable[int]) -> list[range]:
+    """The ranges between consecutive edges."""
+    return list(itertools.starmap(range, itertools.pairwise(map(int, edges))))
+
+
 def split(span: range, parts: int) -> list[range]:
     """`span` in exactly `parts` pieces whose lengths differ by at most one."""
-    edges = [span.start + len(span) * i // parts for i in range(parts + 1)]
-    return list(itertools.starmap(range, itertools.pairwise(edges)))
+    return spans(span.start + len(span) * i // parts for i in range(parts + 1))
 
 
 def cut_by_weight(weights: np.ndarray, limit: float) -> Iterator[range]:
@@ -176,3 +180,9 @@ def cut_by_weight(weights: np.ndarray, limit: float) -> Iterator[range]:
         stop = max(start + 1, int(np.searchsorted(ends, before + limit, side="right")))
         yield range(start, stop)
         start = stop
+
+
+def sparse_dtype(dtype: Any, name: str) -> np.dtype:
+    """The dtype of sparse blocks of such values. SciPy's sparse arrays have no half precision."""
+    checked = check_dtype(dtype, name)
+    return np.dtype(np.float32) if checked == np.float16 else checked

@@ -8,18 +8,17 @@ import tempfile
 from collections.abc import Mapping
 from typing import Any
 
-from . import sorting
-from .claim import Claim
-from .formats import writers
+from .export import writers
+from .export.target import check_target, draft_folder, output_format, publish
+from .formats.sequential import Sequential, sorted_pieces
 from .location import Location
 from .matrix import Matrix, Transposed, Windowed
 from .opening import open_matrix
-from .sequential import Sequential, sort_to_tiles
-from .target import check_target, output_format, publish, workshop
-from .tile import Shelf
-from .tiled import Tiled
-
-__all__ = ["check_target", "convert", "output_format"]
+from .store import sorting
+from .store.copying import store_pieces, write_tiles
+from .store.folder import TileFolder
+from .store.stored_matrix import StoredMatrix
+from .store.transaction import Transaction
 
 _WRITERS = {
     "csr-zarr": writers.write_csr_zarr,
@@ -73,20 +72,20 @@ def convert(
     matrix = open_matrix(source, storage_options=storage_options, **read_options)
     inputs = [matrix.location] if matrix.location else []
     if format == "gcepc":
-        with Claim(location, overwrite, inputs) as claim:
+        with Transaction(location, overwrite, inputs) as transaction:
             # Refuses to discard an interrupted product, unless told to overwrite.
-            claim.resume("a conversion")
-            return claim.finish(_tiles(matrix, claim.shelf, client))
+            transaction.resume("a conversion")
+            return transaction.finish(_tiles(matrix, transaction.folder, client))
     check_target(location, format, overwrite, inputs)
     with contextlib.ExitStack() as stack:
-        beside = local = stack.enter_context(workshop(location))
+        beside = local = stack.enter_context(draft_folder(location))
         if not location.local:
             local = Location(stack.enter_context(tempfile.TemporaryDirectory(prefix="gcepc-")))
         if not isinstance(matrix, Windowed) or matrix.column_major:
             # Workers compute a Dask array, and can reach only the target's file system.
             on_workers = not isinstance(matrix, Windowed | Sequential)
-            shared = Shelf(beside / "tiles", lease=beside / "lease", root=beside)
-            matrix = _tiles(matrix, shared if on_workers else Shelf(local / "tiles"), client)
+            shared = TileFolder(beside / "tiles", lease=beside / "lease", root=beside)
+            matrix = _tiles(matrix, shared if on_workers else TileFolder(local / "tiles"), client)
         draft = local / "draft" / location.name
         with location.naming_errors("write"):
             os.makedirs(draft.parent.url)
@@ -97,7 +96,7 @@ def convert(
     return open_matrix(location.url, storage_options=storage_options)
 
 
-def _tiles(matrix: Matrix, shelf: Shelf, client: Any) -> Tiled:
+def _tiles(matrix: Matrix, folder: TileFolder, client: Any) -> StoredMatrix:
     """A copy in row-major tiles."""
     if isinstance(matrix, Windowed) and matrix.column_major:
         if isinstance(matrix, Transposed):
@@ -107,7 +106,5 @@ def _tiles(matrix: Matrix, shelf: Shelf, client: Any) -> Tiled:
             batches = (sorting.Entries(cols, rows, values) for rows, cols, values in found)
         else:
             batches = (sorting.block_entries(*piece) for piece in matrix.pieces(*matrix.whole))
-        return sort_to_tiles(batches, matrix, shelf)
-    tiled = matrix.write_tiles(shelf, client)
-    assert isinstance(tiled, Tiled)
-    return tiled
+        return store_pieces(sorted_pieces(batches, matrix), folder, matrix)
+    return write_tiles(matrix, folder, client)

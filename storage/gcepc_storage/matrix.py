@@ -4,25 +4,27 @@ from __future__ import annotations
 
 import abc
 import contextlib
-import html
+import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable, Generator, Iterator
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from . import blocks
+from . import blocks, presentation
 from .blocks import Block
 from .errors import BudgetError
 from .location import Location
 from .profile import Profile
 
-if TYPE_CHECKING:
-    from .tile import Shelf
-
 SLAB_BYTES = 16 * 2**20
 """How much is read at a time, where no budget says otherwise."""
+
+DASK_CHUNK_BYTES = 128 * 2**20
+
+DENSE_TILE_WIDTH = 1024
+"""A dense tile is read in whole rows, so a reader of a few columns wants it narrow."""
 
 ROW_BYTES = 16
 """What a row of a block costs even when it is empty: its offset and its count."""
@@ -74,20 +76,17 @@ class Matrix(abc.ABC):
     def load(self) -> Block:
         """The whole matrix, as a block that the caller may change."""
 
-    @abc.abstractmethod
-    def write_tiles(self, shelf: Shelf, client: Any = None) -> Windowed:
-        """Copy the matrix to tiles on `shelf`, in bounded memory, and return it as a `Tiled`.
-
-        The result has a `known_profile`. `client` computes sources that are Dask graphs.
-        """
+    def tile_pieces(self) -> Generator[tuple[int, int, Block], None, None]:
+        """All of it as (first row, first column, block), in an order that suits writing tiles."""
+        raise NotImplementedError
 
     def profile(self) -> Profile:
         return self.known_profile or self.measure()
 
-    def with_profile(self, profile: Profile) -> Self:
-        """A copy that knows its profile. This object does not keep it: its source may change."""
+    def replace(self, **attributes: Any) -> Self:
+        """A copy with other attributes. `copy.copy` would drop those that are not pickled."""
         twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__, known_profile=profile)
+        twin.__dict__.update(self.__dict__, **attributes)
         return twin
 
     def details(self) -> dict[str, Any]:
@@ -111,8 +110,8 @@ class Matrix(abc.ABC):
         where = f" at {self.location}" if self.location else ""
         return f"<Matrix {self.shape[0]}×{self.shape[1]} {self.dtype} {kind}, {self.format}{where}>"
 
-    def _repr_html_(self) -> str:
-        return html_table("Matrix", headline(self.shape, self.dtype, self.sparse), facts(self))
+    def _repr_html_(self) -> str | None:
+        return presentation.render(self, "html")
 
     @contextlib.contextmanager
     def _loading(self) -> Iterator[None]:
@@ -145,11 +144,14 @@ class Matrix(abc.ABC):
 
         return sparse.COO.from_scipy_sparse(self.to_scipy())
 
+    @abc.abstractmethod
     def to_dask(self) -> Any:
         """A lazy Dask array, with `sparse.COO` chunks if the matrix is sparse."""
-        from .lazy import dask_array
 
-        return dask_array(self)
+    def _as_dask(self, bands: list[range], panels: list[range], reader: Callable[..., Any]) -> Any:
+        from .to_dask import dask_array
+
+        return dask_array(bands, panels, reader, self.dtype, self.sparse)
 
 
 class Windowed(Matrix):
@@ -240,10 +242,23 @@ class Windowed(Matrix):
         block = self.read(*self.whole)
         return block if self.shared else block.copy()
 
-    def write_tiles(self, shelf: Shelf, client: Any = None) -> Windowed:
-        from .retile import copy_to_tiles
+    def tile_pieces(self) -> Generator[tuple[int, int, Block], None, None]:
+        rows, cols = self.whole
+        grain = self.grain[1]
+        width = grain if DENSE_TILE_WIDTH < grain < len(cols) else DENSE_TILE_WIDTH
+        for panel in [cols] if self.sparse else blocks.steps(cols, width):
+            yield from self.pieces(rows, panel)
 
-        return copy_to_tiles(self, shelf)
+    def dask_grid(self) -> tuple[list[range], list[range]]:
+        """The rows and the columns of the chunks that `to_dask` gives."""
+        return list(self.slabs(*self.whole, DASK_CHUNK_BYTES)), [self.whole[1]]
+
+    def to_dask(self) -> Any:
+        if not self.shared:
+            return self._as_dask([self.whole[0]], [self.whole[1]], lambda *_: self.load)
+        return self._as_dask(
+            *self.dask_grid(), lambda *window: functools.partial(self.crop(*window).read, *window)
+        )
 
 
 class Transposed(Windowed):
@@ -271,6 +286,9 @@ class Transposed(Windowed):
     @property
     def grain(self) -> tuple[int, int]:
         return self.base.grain[1], self.base.grain[0]
+
+    def dask_grid(self) -> tuple[list[range], list[range]]:
+        return self.base.dask_grid()[::-1] if self.column_major else super().dask_grid()
 
     def crop(self, rows: range, cols: range) -> Windowed:
         return Transposed(self.base.crop(cols, rows))
@@ -315,39 +333,3 @@ def aligned_slabs(
         even = min(limit, 1.05 * total / max(1, math.ceil(total / limit)))
         for slab in blocks.cut_by_weight(weights, even):
             yield blocks.shift(slab, scan.start)
-
-
-def headline(shape: tuple[int, int], dtype: object, sparse: bool) -> str:
-    return f"{shape[0]:,} × {shape[1]:,} {dtype}, {'sparse' if sparse else 'dense'}"
-
-
-def facts(matrix: Matrix) -> list[tuple[str, str]]:
-    """The rest of `describe`, as names and values for people."""
-
-    def words(value: Any) -> str:
-        if isinstance(value, dict):
-            return ", ".join(f"{k}: {words(v)}" for k, v in value.items() if v is not None)
-        if isinstance(value, str):
-            return value if len(value) > 1 and value.isprintable() else repr(value)
-        return f"{value:,}" if type(value) is int else str(value)
-
-    return [
-        (name.replace("_", " "), words(value))
-        for name, value in matrix.describe().items()
-        if value is not None and name not in ("shape", "dtype", "sparse")
-    ]
-
-
-def html_table(title: str, subtitle: str, rows: list[tuple[str, str]]) -> str:
-    """Names and values for a notebook, escaped, and in the colours of its theme."""
-    cell = "text-align:left;vertical-align:top;padding:2px 12px 2px 4px"
-    body = "".join(
-        f'<tr><th style="{cell};font-weight:normal;opacity:.7;white-space:nowrap">'
-        f'{html.escape(name)}</th><td style="{cell};white-space:pre-line;max-width:56em">'
-        f"{html.escape(value)}</td></tr>"
-        for name, value in rows
-    )
-    return (
-        f"<div><b>{html.escape(title)}</b> {html.escape(subtitle)}"
-        f'<table style="margin:4px 0;table-layout:auto">{body}</table></div>'
-    )

@@ -13,11 +13,11 @@ import numpy as np
 from . import blocks
 from .errors import InapplicableError, InputError, InputTypeError
 from .formats.detect import Found, detect, parquet_parts
-from .formats.objects import in_memory, is_instance, is_sparse
-from .formats.text import TextFile
+from .formats.tables.lines import TextFile
+from .in_memory import in_memory, is_instance, is_sparse
 from .location import Location
-from .manifest import open_store, read_manifest
 from .matrix import Matrix
+from .store.manifest import open_store, read_manifest
 
 _TABLE_OPTIONS = "columns", "index_base", "shape"
 _MTX_NAME = re.compile(r"\.(mtx|mm)(\.(gz|bz2|xz))?$", re.IGNORECASE)
@@ -159,11 +159,11 @@ def _open_object(source: Any) -> Matrix:
     if isinstance(source, np.ndarray) or is_sparse(source):
         return in_memory(source, "The sparse array" if is_sparse(source) else "The array")
     if is_instance(source, "dask.array", "Array"):
-        from .formats.dask_array import DaskSource
+        from .formats.arrays.dask_array import DaskSource
 
         return DaskSource(source)
     if is_instance(source, "zarr", "Array", "Group"):
-        from .formats.zarr_store import open_zarr_object
+        from .formats.arrays.zarr_store import open_zarr_object
 
         return open_zarr_object(source)
     raise InputTypeError(
@@ -180,7 +180,7 @@ def _open_path(location: Location, options: dict[str, Any]) -> Matrix:
     if found.kind == "text":
         return _open_text(TextFile(location), options)
     if found.kind.startswith("parquet"):
-        from .formats.triplets import ParquetTriplets
+        from .formats.tables.triplets import ParquetTriplets
 
         if options.get("format") == "triplets":
             del options["format"]
@@ -196,7 +196,7 @@ def _open_text(file: TextFile, options: dict[str, Any]) -> Matrix:
     banner = file.banner()
     named = banner or _MTX_NAME.search(file.location.name)
     if options.pop("format", "mtx" if named else "triplets") == "mtx":
-        from .formats.matrix_market import MatrixMarket
+        from .formats.tables.matrix_market import MatrixMarket
 
         matrix = MatrixMarket(file, options.get("decimal"))
         _allow(options, f"{file.location}, which is Matrix Market", "decimal")
@@ -207,26 +207,26 @@ def _open_text(file: TextFile, options: dict[str, Any]) -> Matrix:
             "this is a Matrix Market banner, and triplets would take the size line for an entry. "
             'Leave out format="triplets" (--format triplets).',
         )
-    from .formats.triplets import TextTriplets
+    from .formats.tables.triplets import TextTriplets
 
     return TextTriplets(file, **options)
 
 
 def _open_arrays(found: Found) -> Matrix:
     if found.kind == "npz":
-        from .formats.npz import SparseNpz
+        from .formats.arrays.npz import SparseNpz
 
         return SparseNpz(found.location)
     if found.kind == "npy":
-        from .formats.npy import open_npy
+        from .formats.arrays.npy import open_npy
 
         return open_npy(found.location)
-    from .formats.anndata_layout import open_element
+    from .formats.arrays.anndata_layout import open_element
 
     if found.kind == "hdf5":
-        from .formats.hdf5 import Hdf5Tree
+        from .formats.arrays.hdf5 import Hdf5Tree
 
         return open_element(Hdf5Tree(found.location), found.inner)
-    from .formats.zarr_store import ZarrTree
+    from .formats.arrays.zarr_store import ZarrTree
 
     return open_element(ZarrTree(found.location, found.kind == "zipped-zarr"), found.inner)

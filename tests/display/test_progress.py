@@ -9,14 +9,14 @@ import pytest
 
 import gcepc_dask as gcepc
 from clusters import eventually
+from gcepc_dask.cluster.record import Record
+from gcepc_dask.cluster.round import Attempt, Round
 from gcepc_dask.coding.code import code_of
 from gcepc_dask.coding.decoder import Accuracy
 from gcepc_dask.display import progress
 from gcepc_dask.display.console import Console
 from gcepc_dask.display.notebook import status_html
 from gcepc_dask.display.status import status_of
-from gcepc_dask.runtime.record import Record
-from gcepc_dask.runtime.round import Attempt, Round
 from support import random_matrix
 
 

@@ -4,7 +4,7 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gcepc_dask.kernels.product import DenseSum, SparseSum, to_sparse
+from gcepc_dask.kernels.accumulators import DenseSum, SparseSum, to_sparse
 from gcepc_dask.kernels.scaling import Norms
 from support import dense, random_matrix
 

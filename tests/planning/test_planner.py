@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import gcepc_dask as gcepc
 from gcepc_dask.planning.planner import choose
-from gcepc_dask.planning.workload import Demands, Operand, Resources, Workload
+from gcepc_dask.planning.workload import Operand, Requirements, Resources, Workload
 from gcepc_storage.profile import Profile
 from inline import inline_product
 from strategies import schemes
@@ -46,7 +46,7 @@ def test_a_layout_covers_the_product_within_the_budget(data, scheme, gram, skew)
     resources = Resources(
         data.draw(st.sampled_from([60, 1000])), data.draw(st.integers(1, 8)), memory
     )
-    layout = choose(Workload(a, b, gram), resources, Demands(scheme, rtol=1e-8)).layout
+    layout = choose(Workload(a, b, gram), resources, Requirements(scheme, rtol=1e-8)).layout
     s = layout.scheme
     for panels, side, k in (layout.a_panels, a, s.k_a), (layout.b_panels, b, s.k_b):
         assert [0, *(p.stop for p in panels)] == [*(p.start for p in panels), side.width]

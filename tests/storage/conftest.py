@@ -4,11 +4,12 @@ import tempfile
 import numpy as np
 import pytest
 
-from gcepc_storage import sorting
-from gcepc_storage.formats import text
+from gcepc_storage.formats.tables import lines
 from gcepc_storage.location import Location
 from gcepc_storage.matrix import Windowed
-from gcepc_storage.tile import Shelf
+from gcepc_storage.store import sorting
+from gcepc_storage.store.copying import write_tiles
+from gcepc_storage.store.folder import TileFolder
 from support import dense
 
 
@@ -17,7 +18,7 @@ def tiny_batches(monkeypatch):
     """Make small inputs take the paths of large ones."""
     monkeypatch.setattr(sorting, "BATCH_ENTRIES", 16)
     monkeypatch.setattr(sorting, "SORT_ENTRIES", 40)
-    monkeypatch.setattr(text, "CHUNK_BYTES", 101)
+    monkeypatch.setattr(lines, "CHUNK_BYTES", 101)
 
 
 @pytest.fixture
@@ -37,7 +38,7 @@ def check(tmp_path_factory):
         assert matrix.shape == expected.shape
         np.testing.assert_array_equal(matrix.to_numpy(), expected)
         assert matrix.to_numpy().dtype == matrix.dtype
-        tiled = matrix.write_tiles(Shelf(Location(tmp_path_factory.mktemp("tiles"))))
+        tiled = write_tiles(matrix, TileFolder(Location(tmp_path_factory.mktemp("tiles"))))
         np.testing.assert_array_equal(tiled.to_numpy(), expected)
         assert matrix.measure().entries >= tiled.known_profile.entries >= np.count_nonzero(expected)
         if isinstance(matrix, Windowed) and matrix.shared:

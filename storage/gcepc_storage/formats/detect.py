@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..errors import InputError, NotFoundError, StoreError
 from ..location import Location
-from .binary import open_random, refusing
+from .files import naming_damage, open_random
 
 ZARR_METADATA = "zarr.json", ".zgroup", ".zarray"
 
@@ -85,7 +85,7 @@ def _file_kind(location: Location) -> str:
         kind = next((kind for magic, kind in _MAGIC.items() if head.startswith(magic)), "text")
         if kind != "zip":
             return kind
-        with refusing(location, "a zip file"), zipfile.ZipFile(file) as archive:
+        with naming_damage(location, "a zip file"), zipfile.ZipFile(file) as archive:
             names = archive.namelist()
     if any(os.path.basename(name) in ZARR_METADATA for name in names):
         return "zipped-zarr"

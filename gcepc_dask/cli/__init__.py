@@ -1,0 +1,5 @@
+"""The command `gcepc`."""
+
+from .entry import main
+
+__all__ = ["main"]

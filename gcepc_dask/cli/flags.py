@@ -1,0 +1,160 @@
+"""The command's flags. Nothing heavy is imported here, so that --help is quick."""
+
+from __future__ import annotations
+
+import argparse
+import json
+from typing import Any, NoReturn
+
+from gcepc_storage.errors import InputError
+
+from ..version import __version__
+
+READ_OPTIONS = "format", "columns", "index_base", "shape", "header", "delimiter", "decimal"
+SCHEME_OPTIONS = "k_a", "k_b", "k_p", "delta_p", "groups", "points", "decode"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today could become ambiguous when a flag is added.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See '{self.prog} --help'.")
+
+
+def _pair(text: str) -> tuple[int, int]:
+    try:
+        first, second = map(int, text.lower().replace("x", ",").split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected two numbers, as in 4,2, not {text!r}") from None
+    return first, second
+
+
+def _columns(text: str) -> list[int | str]:
+    return [int(name) if name.isdecimal() else name for name in map(str.strip, text.split(","))]
+
+
+def _object(text: str) -> dict[str, Any]:
+    try:
+        if isinstance(value := json.loads(text), dict):
+            return value
+    except ValueError:
+        pass
+    # The text is not repeated: it may hold credentials.
+    raise argparse.ArgumentTypeError('expected a JSON object, as in {"anon": true}')
+
+
+def _reading(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group(
+        "reading (the options for text apply to text inputs)"
+    ).add_argument
+    add("--format", choices=["mtx", "triplets"], help="how to read a text file")
+    add("--columns", type=_columns, metavar="ROW,COL[,VALUE]", help="by name, or position from 0")
+    add("--index-base", type=int, choices=[0, 1], help="of triplets (default 0)")
+    add("--shape", type=_pair, metavar="ROWS,COLS", help="of triplets (default: just large enough)")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether triplets have names first")
+    add("--delimiter", metavar="CHAR", help="between the fields of triplets")
+    add("--decimal", metavar="CHAR", help="the decimal mark, . or ,")
+    add("--storage-options", type=_object, metavar="JSON", help="for fsspec, with URLs")
+
+
+def _cluster(command: argparse.ArgumentParser, workers: str | None) -> None:
+    group = command.add_argument_group("cluster")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--scheduler", metavar="ADDRESS", help="of a running cluster, such as tcp://host:8786")
+    add("--scheduler-file", metavar="PATH", help="the file that 'dask scheduler' wrote")
+    if workers:
+        add("--workers", type=int, metavar="N", help=workers)
+    add = group.add_argument
+    add("--tls-ca-file", metavar="PATH", help="for a tls:// scheduler: the authority")
+    add("--tls-cert", metavar="PATH", help="this client's certificate")
+    add("--tls-key", metavar="PATH", help="this client's key")
+    add("--wait", metavar="TIME", help="how long to go on with no running worker (default 120s)")
+
+
+def _job(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("job").add_argument
+    add("--stragglers", type=int, metavar="S", help="workers that may stall for ever (default 1)")
+    add("--rtol", type=float, help="the error allowed, relative to column norms (default 1e-10)")
+    add("--memory", metavar="SIZE", help="per worker, such as 2GB (default: 70%% of its limit)")
+    add("--tiles", type=_pair, metavar="M,N", help="the grid of output tiles")
+    add("--share-workers", action="store_true", help="let a worker play several of the scheme's")
+    add = command.add_argument_group("scheme (default: the planner's choice)").add_argument
+    add("--k-a", type=int, metavar="K", help="column panels of A in one share")
+    add("--k-b", type=int, metavar="K", help="column panels of B in one share")
+    add("--k-p", type=int, metavar="K", help="a worker reads 1/K of the inner dimension")
+    add("--delta-p", type=int, metavar="D", help="row blocks in one share")
+    add("--groups", type=int, metavar="C", help="default: the fewest that survive --stragglers")
+    add("--points", choices=["auto", "equispaced"], help="equispaced is the paper's choice")
+    add("--decode", choices=["earliest", "groups"], help="groups is the paper's rule")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="gcepc",
+        description="Multiply matrices larger than memory on Dask, whatever workers stall or die.",
+        epilog="Exit codes: 0 done, 1 a check failed, 2 bad input, 3 storage, 4 accuracy, "
+        "5 memory, 6 cluster, 70 a bug, 130 Ctrl-C, 143 SIGTERM.",
+    )
+    top.add_argument("--version", action="version", version=f"gcepc-dask {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(
+            name, help=summary, description=f"{summary[0].upper()}{summary[1:]}."
+        )
+        added.add_argument("--json", action="store_true", help="write only JSON to standard output")
+        return added
+
+    command("demo", "multiply on 9 local workers, one of them frozen")
+    for name, summary in ("crossprod", "compute A.T @ B, or A.T @ A"), ("matmul", "compute A @ B"):
+        product = command(name, summary)
+        product.add_argument("a", metavar="A")
+        product.add_argument("b", metavar="B", nargs="?" if name == "crossprod" else None)
+        product.add_argument(
+            "-o", "--out", required=True, metavar="C", help="a store, .mtx or .npz"
+        )
+        product.add_argument("--overwrite", action="store_true", help="replace a matrix at C")
+        product.add_argument("--report", metavar="PATH", help="save the report, as .json or .html")
+        _job(product)
+        _cluster(product, "start this many local workers")
+        _reading(product)
+
+    plan = command("plan", "show what crossprod would do, and what it would cost")
+    plan.add_argument("a", metavar="A")
+    plan.add_argument("b", metavar="B", nargs="?")
+    plan.add_argument("--matmul", action="store_true", help="plan A @ B instead")
+    plan.add_argument("--threads", type=int, metavar="T", help="of each described worker")
+    _job(plan)
+    _cluster(plan, "describe a cluster of this many workers")
+    _reading(plan)
+
+    convert = command("convert", "copy a matrix to another format")
+    convert.add_argument("source", metavar="SRC")
+    convert.add_argument("target", metavar="DST")
+    formats = ["gcepc", "csr-zarr", "dense-zarr", "mtx", "npz"]
+    convert.add_argument("--overwrite", action="store_true", help="replace a matrix at DST")
+    for writer in convert, commands.choices["crossprod"], commands.choices["matmul"]:
+        writer.add_argument("--to", choices=formats, help="the format (default: by the suffix)")
+    _reading(convert)
+
+    info = command("info", "describe a matrix")
+    info.add_argument("source", metavar="PATH")
+    _reading(info)
+
+    verify = command("verify", "check that C is A.T @ B, or A.T @ A")
+    verify.add_argument("a", metavar="A")
+    verify.add_argument("b", metavar="B", nargs="?")
+    verify.add_argument("c", metavar="C")
+    verify.add_argument("--matmul", action="store_true", help="check against A @ B instead")
+    verify.add_argument("--rtol", type=float, help="the error allowed (default 1e-10)")
+    _cluster(verify, None)
+    _reading(verify)
+
+    for name, reader in commands.choices.items():
+        if name != "demo":
+            reader.add_argument(
+                "--progress", action=argparse.BooleanOptionalAction, help="default: on a terminal"
+            )
+    return top

@@ -1,0 +1,134 @@
+"""Finding the client to use, and the local cluster that is started when there is none."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import dask
+from dask.system import CPU_COUNT
+from dask.utils import format_bytes
+from distributed import Client, LocalCluster
+from distributed.deploy.utils import nprocesses_nthreads
+from distributed.system import MEMORY_LIMIT
+
+from gcepc_storage.errors import ClusterError, InputError, InputTypeError
+
+from .. import settings
+from ..planning.budget import PROCESS_BYTES
+from ..planning.workload import Requirements, Resources
+from .record import Record
+
+
+def existing_client(client: Client | None) -> Client | None:
+    """The given client, else the default one, if there is any."""
+    if client is None:
+        try:
+            client = Client.current()
+        except ValueError:
+            return None
+    if not isinstance(client, Client):
+        raise InputTypeError(
+            f"client must be a distributed.Client, not {type(client).__name__}. Connect with "
+            "Client(address) or Client(cluster)."
+        )
+    if client.asynchronous:
+        raise InputTypeError("The client is asynchronous. Pass one made without asynchronous=True.")
+    return client
+
+
+def local_resources(
+    requirements: Requirements, workers: int | None, memory: int | None
+) -> Resources:
+    """The cluster that would be started on this machine."""
+    if workers is None:
+        workers = nprocesses_nthreads(CPU_COUNT)[0]
+        if not requirements.share_workers:
+            workers = max(workers, requirements.scheme.workers if requirements.scheme else 1)
+        workers = max(
+            workers, (1 if requirements.stragglers is None else requirements.stragglers) + 1
+        )
+    memory = memory or int(MEMORY_LIMIT // workers * settings.fraction("memory-fraction"))
+    return Resources(workers, max(1, CPU_COUNT // workers), memory)
+
+
+@contextlib.contextmanager
+def local_cluster(resources: Resources, record: Record) -> Iterator[Client]:
+    """A scheduler in this process and workers in others, all on loopback.
+
+    The workers are plain child processes. Those of `LocalCluster` would import the user's script
+    again, and closing them waits for any that is frozen.
+    """
+    if resources.workers * PROCESS_BYTES * 1.5 > MEMORY_LIMIT:
+        raise InputError(
+            f"{resources.workers} local workers do not fit in this machine's "
+            f"{format_bytes(MEMORY_LIMIT)}. Pass the client of a larger cluster, or let one "
+            "worker play several with share_workers=True (--share-workers)."
+        )
+    with contextlib.ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gcepc-cluster-")))
+        with dask.config.set({"temporary-directory": str(folder)}):
+            cluster = LocalCluster(
+                n_workers=0,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                silence_logs=logging.CRITICAL,
+            )
+        stack.enter_context(cluster)
+        client = stack.enter_context(Client(cluster, set_as_default=False))
+        processes: list[subprocess.Popen[bytes]] = []
+        stack.callback(_kill, processes)
+        for _ in range(resources.workers):
+            processes.append(_start_worker(cluster.scheduler_address, resources, folder))
+        record.dashboard = cluster.dashboard_link
+        record.begin_stage("starting workers")
+        _compile_once()
+        deadline = time.monotonic() + max(settings.seconds("wait"), 10.0 * resources.workers)
+        while len(client.nthreads()) < resources.workers:
+            if time.monotonic() > deadline or any(p.poll() is not None for p in processes):
+                log = (folder / "workers.log").read_text(errors="replace")[-2000:]
+                raise ClusterError(f"The local workers did not start. Their log ends:\n{log}")
+            time.sleep(0.02)
+        yield client
+
+
+def _start_worker(address: str, resources: Resources, folder: Path) -> subprocess.Popen[bytes]:
+    limit = max(MEMORY_LIMIT // resources.workers, 1.5 * resources.memory)
+    command = [
+        *(sys.executable, "-P", "-m", "distributed.cli.dask_worker", address, "--no-nanny"),
+        *("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
+        *("--nthreads", str(resources.threads), "--memory-limit", str(int(limit))),
+        *("--local-directory", str(folder), "--death-timeout", "30"),
+    ]
+    path = os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
+    with open(folder / "workers.log", "ab") as log:
+        # In a session of their own, so that Ctrl-C reaches only this process, which ends them.
+        return subprocess.Popen(
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            env={**os.environ, "PYTHONPATH": path},
+            start_new_session=True,
+        )
+
+
+def _kill(processes: list[subprocess.Popen[bytes]]) -> None:
+    for process in processes:
+        process.kill()
+    for process in processes:
+        process.wait()
+
+
+def _compile_once() -> None:
+    """Fill Numba's cache while the workers start, so that they do not all compile at once."""
+    from ..kernels.accumulators import compile_common
+
+    compile_common()

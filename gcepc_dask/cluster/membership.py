@@ -1,0 +1,120 @@
+"""Which workers the cluster has, and which of them have shown that they can do the job."""
+
+from __future__ import annotations
+
+import collections
+import weakref
+from collections.abc import MutableMapping, Sequence
+from typing import Any
+
+from distributed import Client
+from distributed.system import MEMORY_LIMIT
+
+from gcepc_storage.location import Location
+
+from .. import settings
+from ..planning.workload import Resources
+from .handshake import handshake, handshake_error
+from .link import Event, surfaced
+from .round import Attempt
+from .state_machine import StateMachine
+
+# Work starts when all but the stragglers are admitted; or this long after the first one was.
+_HANDSHAKE_GRACE = 1.0
+# A worker that no call has met gets a moment in any case, to say that it lacks the package.
+_NEWCOMER_GRACE = 0.25
+_MOST_FAILED_HANDSHAKES = 2
+
+# For each client, the workers that its calls have met, and whether each passed a handshake. One
+# that did is asked again only if a task fails there, which spares every call a round trip.
+_known_workers: MutableMapping[Client, dict[tuple[str, str], bool]] = weakref.WeakKeyDictionary()
+
+
+class Membership:
+    """Keeps `machine` told of the workers, which must see `paths`."""
+
+    def __init__(self, machine: StateMachine, paths: Sequence[Location]) -> None:
+        self.workers: dict[str, dict[str, Any]] = {}
+        """What the scheduler says of each worker, by address."""
+        self.handshake = handshake(paths)
+        self.pending: set[Attempt] = set()
+        """The handshakes that are under way."""
+        self._machine = machine
+        self._most_lanes: int | None = None
+        self._failures: collections.Counter[str] = collections.Counter()
+        self._known: dict[tuple[str, str], bool] = {}
+        self._passed: set[str] = set()
+
+    def connect(self, client: Client) -> None:
+        """Take over what the client's earlier calls found; the first checks the scheduler."""
+        if client not in _known_workers:
+            answer = client.run_on_scheduler(handshake([], load_kernels=False))
+            if error := handshake_error("The scheduler", answer):
+                raise error
+        self._known = _known_workers.setdefault(client, {})
+
+    def remember(self, client: Client) -> None:
+        """Leave the present workers, and no others, to the client's later calls."""
+        met = {key: self._known.get(key, False) for key in map(self._identity, self.workers)}
+        self._known = _known_workers[client] = met
+
+    def resources(self, memory: int | None) -> Resources:
+        """`memory` replaces the workers' limits."""
+        workers = self.workers.values()
+        if memory is None:
+            sharing = collections.Counter(worker["host"] for worker in workers)
+            limits = (w["memory_limit"] or MEMORY_LIMIT // sharing[w["host"]] for w in workers)
+            memory = int(min(limits) * settings.fraction("memory-fraction"))
+        return Resources(len(workers), min(worker["nthreads"] for worker in workers), memory)
+
+    def ready(self, stragglers: int, waited: float) -> bool:
+        """Whether work may start, `waited` seconds after the first worker was admitted."""
+        silent = self._machine.workers(admitted=False)
+        if len(silent) > stragglers:
+            return waited > _HANDSHAKE_GRACE
+        return self._known.keys() >= set(map(self._identity, silent)) or waited > _NEWCOMER_GRACE
+
+    def set_lanes(self, lanes: int, now: float) -> None:
+        self._most_lanes = lanes
+        self._tell_machine(now)
+
+    def update(self, workers: dict[str, dict[str, Any]], now: float) -> bool:
+        """Take the scheduler's list. Returns whether a running worker has been heard from."""
+        before, self.workers = self.workers, workers
+        if workers.keys() != before.keys():
+            self._tell_machine(now)
+        return any(
+            w["status"] == "running" and w["last_seen"] != before.get(name, {}).get("last_seen")
+            for name, w in workers.items()
+        )
+
+    def hear(self, event: Event) -> None:
+        """Note how an attempt ended, if it was a handshake; raise what it found wrong."""
+        if event.subject not in self.pending:
+            return
+        self.pending.remove(event.subject)
+        name = event.subject.worker
+        if event.kind == "answered":
+            if error := handshake_error(f"Worker {name}", event.value):
+                raise error
+            self._passed.add(name)
+            self._known[self._identity(name)] = True
+        elif event.kind == "failed":
+            self._failures[name] += 1
+            if self._failures[name] > _MOST_FAILED_HANDSHAKES:
+                raise surfaced(event.value, f"Worker {name} cannot start on the job")
+
+    def suspect(self, name: str, now: float) -> None:
+        """A task failed there. The cause may be a path it cannot see, which a handshake names."""
+        if name not in self._passed:
+            self._machine.doubt(name, now)
+
+    def _identity(self, name: str) -> tuple[str, str]:
+        """Tells a worker from the one that restarts at its address: each has its own folder."""
+        return name, self.workers.get(name, {}).get("local_directory", "")
+
+    def _tell_machine(self, now: float) -> None:
+        if self._most_lanes:
+            lanes = {name: min(w["nthreads"], self._most_lanes) for name, w in self.workers.items()}
+            known = {name for name in lanes if self._known.get(self._identity(name))}
+            self._machine.set_workers(lanes, now, known)

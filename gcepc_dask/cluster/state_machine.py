@@ -1,0 +1,365 @@
+"""The loop's decisions, as a state machine that is told of events and of the time.
+
+It touches neither Dask nor a clock, so tests and simulations drive it without sleeping.
+
+- A worker has one attempt for each of its lanes, and so never a backlog.
+- Needed slots go first, each to a worker that has no other slot of that round. Workers that
+  are still idle then take spare slots. With no more stalls than the code tolerates, that alone
+  finishes every round: the time plays no part.
+- A worker that is silent past its deadline is *late*, and no longer counted on. Only when
+  no other worker is left for a needed slot does one take a second slot of a round.
+- A worker that is new, or whose task was withdrawn, must answer a probe to get work again.
+"""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import heapq
+import itertools
+import statistics
+from collections.abc import Container, Iterable, Iterator, Mapping
+from typing import Any, Literal
+
+from .round import Attempt, Round
+
+# An attempt is overdue at this multiple of its expected time, plus the patience.
+_OVERDUE = 3.0
+# Seconds before each retry of a slot that failed. Failing once more ends the job.
+_BACKOFF = (0.05, 0.4, 1.5)
+# A round that has outlived this many workers, beyond those it began with, is what kills them.
+_DEATHS = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Action:
+    """What the driver must do or note. The subject is an attempt, a round or a worker."""
+
+    kind: Literal[
+        "send", "handshake", "probe", "withdraw", "ended", "decoded", "late", "lost", "fatal"
+    ]
+    subject: Any
+
+
+@dataclasses.dataclass
+class _Worker:
+    lanes: int
+    attempts: dict[Attempt, None] = dataclasses.field(default_factory=dict)
+    admitted: bool = False
+    heard: bool = False
+
+
+class StateMachine:
+    """`patience` is the time, in seconds, that any answer may take before a worker is late."""
+
+    def __init__(self, patience: float) -> None:
+        self.patience = patience
+        self.late: set[str] = set()
+        self.open: dict[Round, None] = {}
+        self._workers: dict[str, _Worker] = {}
+        self._idle: dict[str, None] = {}
+        self._needy: dict[Round, None] = {}
+        self._with_spares: dict[Round, None] = {}
+        self._source: Iterator[Round] | None = None
+        self._timers: list[tuple[float, int, Attempt | Round]] = []
+        self._pace: dict[str, collections.deque[float]] = {}
+        self._actions: list[Action] = []
+        self._ticket = itertools.count()
+        self._opened: collections.Counter[str] = collections.Counter()
+        self._lanes = self._most_workers = 0
+
+    @property
+    def finished(self) -> bool:
+        return not self.open and self._source is None
+
+    @property
+    def next_time(self) -> float | None:
+        """When `step` may next have something to do, if nothing happens before."""
+        return self._timers[0][0] if self._timers else None
+
+    def workers(self, admitted: bool | None = None) -> list[str]:
+        return [name for name, w in self._workers.items() if admitted in (None, w.admitted)]
+
+    def unheard(self) -> list[str]:
+        """The workers that were asked for something, and have never answered."""
+        return [name for name, w in self._workers.items() if w.attempts and not w.heard]
+
+    # Events.
+
+    def feed(self, rounds: Iterable[Round]) -> None:
+        """Rounds to open one by one, as workers become free."""
+        self._source = itertools.chain(self._source or (), rounds)
+
+    def add(self, round_: Round) -> None:
+        """Open a round now, ahead of those that are still to be fed."""
+        round_.number = self._opened[round_.stage]
+        self._opened[round_.stage] += 1
+        self.open[round_] = self._needy[round_] = self._with_spares[round_] = None
+
+    def set_workers(self, lanes: Mapping[str, int], now: float, known: Container[str] = ()) -> None:
+        """The members, and how many tasks each may run at once. The `known` need no handshake."""
+        for name in [name for name in self._workers if name not in lanes]:
+            worker = self._workers.pop(name)
+            self._actions.append(Action("lost", name))
+            self._idle.pop(name, None)
+            self.late.discard(name)
+            for attempt in list(worker.attempts):
+                self.lost(attempt, now)
+        for name, count in lanes.items():
+            if name not in self._workers:
+                self._workers[name] = _Worker(count, admitted=name in known)
+                if name not in known:
+                    self._probe(name, now, now + self.patience)
+            self._workers[name].lanes = count
+            self._review(name)
+        self._lanes = sum(lanes.values())
+        self._most_workers = max(self._most_workers, len(lanes))
+
+    def answered(self, attempt: Attempt, result: Any, now: float) -> None:
+        if not self._end(attempt, "answered", now, heard=True):
+            return
+        attempt.result, round_ = result, attempt.round
+        if round_ is None:
+            self._workers[attempt.worker].admitted = True
+            self._review(attempt.worker)
+            return
+        pace = self._pace.setdefault(round_.stage, collections.deque(maxlen=15))
+        pace.append((now - attempt.sent) / round_.seconds)
+        if round_ not in self.open or not round_.answer(attempt):
+            self._settle(attempt, "unused")
+        elif round_.decoding:
+            self._actions.append(Action("decoded", round_))
+            self._close(round_, now)
+
+    def failed(self, attempt: Attempt, error: BaseException, now: float) -> None:
+        """The task raised. It is retried elsewhere, until that shows the fault to be its own."""
+        round_ = attempt.round
+        if round_ is None:
+            self.lost(attempt, now)
+        elif self._end(attempt, "failed", now, heard=True):
+            attempt.result = error
+            self._settle(attempt, "failed")
+            round_.failed_on.add(attempt.worker)
+            round_.failures[attempt.slot] += 1
+            if round_ not in self.open:
+                return
+            if round_.failures[attempt.slot] > len(_BACKOFF):
+                self._actions.append(Action("fatal", attempt))
+            else:
+                round_.not_before = now + _BACKOFF[round_.failures[attempt.slot] - 1]
+                self._set_timer(round_.not_before, round_)
+
+    def doubt(self, name: str, now: float) -> None:
+        """Give a worker no more work until it has answered a handshake."""
+        if name in self._workers:
+            self._workers[name].admitted = False
+            self._probe(name, now, now + self.patience)
+
+    def lost(self, attempt: Attempt, now: float) -> None:
+        """The task, or its response, went with its worker or was cancelled from outside."""
+        if not self._end(attempt, "lost", now, heard=False):
+            return
+        self._actions.append(Action("withdraw", attempt))
+        if attempt.worker in self._workers:
+            self._probe(attempt.worker, now, now + self.patience)
+        if round_ := attempt.round:
+            self._settle(attempt, "lost")
+            round_.deaths += 1
+            if round_ in self.open and round_.deaths > self._most_workers + _DEATHS:
+                self._actions.append(Action("fatal", attempt))
+
+    def abandon(self, now: float) -> None:
+        """Give up all open rounds and those to come. The machine can then take new ones."""
+        self._source = None
+        for round_ in list(self.open):
+            self._close(round_, now)
+        # An interrupt may have come between any action and its being carried out.
+        for name, worker in self._workers.items():
+            for attempt in list(worker.attempts):
+                self._end(attempt, "withdrawn", now, heard=False)
+                self._actions.append(Action("withdraw", attempt))
+            self._probe(name, now, now + self.patience)
+
+    def step(self, now: float) -> list[Action]:
+        """Let time pass to `now`, and return what there is to do.
+
+        After a round has decoded, this sends nothing until it is called again, so that the work
+        which follows from the round is added first.
+        """
+        while self._timers and self._timers[0][0] <= now:
+            self._ring(heapq.heappop(self._timers)[2], now)
+        if not any(action.kind == "decoded" for action in self._actions):
+            self._dispatch(now)
+        actions, self._actions = self._actions, []
+        return actions
+
+    # Books.
+
+    def _set_timer(self, when: float, subject: Attempt | Round) -> None:
+        heapq.heappush(self._timers, (when, next(self._ticket), subject))
+
+    def _ring(self, subject: Attempt | Round, now: float) -> None:
+        if isinstance(subject, Round):
+            if subject in self.open:
+                self._needy[subject] = None
+        elif subject.ended is None and subject.deadline > now:
+            self._set_timer(subject.deadline, subject)
+        elif subject.ended is None and subject.worker not in self.late:
+            self.late.add(subject.worker)
+            self._actions.append(Action("late", subject.worker))
+            self._review(subject.worker)
+            # Rounds that it holds may need more now. Those that await it are needy already.
+            for attempt in self._workers[subject.worker].attempts:
+                if attempt.round and attempt.round in self.open:
+                    self._needy[attempt.round] = None
+
+    def _review(self, name: str) -> None:
+        worker = self._workers[name]
+        if worker.admitted and name not in self.late and len(worker.attempts) < worker.lanes:
+            self._idle[name] = None
+        else:
+            self._idle.pop(name, None)
+
+    def _begin(self, attempt: Attempt) -> None:
+        self._workers[attempt.worker].attempts[attempt] = None
+        self._set_timer(attempt.deadline, attempt)
+        # To the back of the queue, so that rounds rotate over the workers.
+        self._idle.pop(attempt.worker, None)
+        self._review(attempt.worker)
+
+    def _probe(self, name: str, now: float, deadline: float) -> None:
+        probe = Attempt(name, now, deadline)
+        self._begin(probe)
+        self._actions.append(
+            Action("probe" if self._workers[name].admitted else "handshake", probe)
+        )
+
+    def _end(self, attempt: Attempt, outcome: str, now: float, heard: bool) -> bool:
+        if attempt.ended is not None:
+            return False
+        attempt.ended, attempt.outcome = now, outcome
+        if round_ := attempt.round:
+            round_.ended(attempt)
+            if round_ in self.open:
+                self._needy[round_] = self._with_spares[round_] = None
+        if worker := self._workers.get(attempt.worker):
+            del worker.attempts[attempt]
+            if heard:
+                worker.heard = True
+                self.late.discard(attempt.worker)
+                for other in worker.attempts:
+                    if other.deadline <= now:
+                        self._set_timer(now + self.patience, other)
+                    other.deadline = max(other.deadline, now + self.patience)
+            self._review(attempt.worker)
+        return True
+
+    def _settle(self, attempt: Attempt, outcome: str) -> None:
+        attempt.outcome = outcome
+        self._actions.append(Action("ended", attempt))
+
+    def _close(self, round_: Round, now: float) -> None:
+        for book in self.open, self._needy, self._with_spares:
+            book.pop(round_, None)
+        used = set(round_.decoding.slots if round_.decoding else ())
+        for slot, attempt in round_.answers.items():
+            self._settle(attempt, "used" if slot in used else "unused")
+        for attempt in [] if round_.brief else list(round_.running):
+            self._end(attempt, "withdrawn", now, heard=False)
+            self._actions.append(Action("withdraw", attempt))
+            self._settle(attempt, "withdrawn")
+            self._probe(attempt.worker, now, attempt.deadline)
+
+    # Placement.
+
+    def _dispatch(self, now: float) -> None:
+        served = []
+        for round_ in self._needy:
+            if not self._idle:
+                break
+            if self._serve(round_, now):
+                served.append(round_)
+        for round_ in served:
+            del self._needy[round_]
+        # The window keeps a fast worker from running far ahead, and filling the scratch space.
+        while self._idle and self._source and len(self.open) < 2 * self._lanes + 2:
+            if (following := next(self._source, None)) is None:
+                self._source = None
+            else:
+                self.add(following)
+                if self._serve(following, now):
+                    del self._needy[following]
+        if self._source and not self.open and (following := next(self._source, None)):
+            self.add(following)
+        elif not self.open:
+            self._source = None
+        served = []
+        for round_ in self._with_spares:
+            if not self._idle:
+                break
+            if round_.not_before <= now and self._fill_spares(round_, now):
+                served.append(round_)
+        for round_ in served:
+            del self._with_spares[round_]
+
+    def _serve(self, round_: Round, now: float) -> bool:
+        """Send the slots that the round needs. Returns whether it needs no more for now."""
+        if round_.not_before > now:
+            return True
+        while slots := list(itertools.islice(round_.needed_slots(self.late), self._looks(round_))):
+            place = self._place(round_, slots) or self._move(round_, slots)
+            if not place:
+                return False
+            self._send(round_, *place, now, spare=False)
+        return True
+
+    def _fill_spares(self, round_: Round, now: float) -> bool:
+        """Returns whether the round has no spare slot left."""
+        while slots := list(itertools.islice(round_.spare_slots(), self._looks(round_))):
+            if not (place := self._place(round_, slots)):
+                return False
+            self._send(round_, *place, now, spare=True)
+        return True
+
+    @staticmethod
+    def _looks(round_: Round) -> int | None:
+        """How many candidate slots matter: all if each has its own worker, else the first."""
+        return 1 if round_.homes is None else None
+
+    def _quota(self, round_: Round) -> int:
+        """How many of a round's slots one worker may play: 1, unless workers are too few."""
+        return -(-round_.code.scheme.workers // self._most_workers)
+
+    def _place(self, round_: Round, slots: list[int]) -> tuple[int, str] | None:
+        """A slot and an idle worker for it, by the rules."""
+        if round_.homes is not None:
+            homes = ((slot, round_.homes.get(slot, "")) for slot in slots)
+            usable = ((s, w) for s, w in homes if w in self._idle and w not in round_.failed_on)
+            return next(usable, None)
+        quota = self._quota(round_)
+        for name in self._idle:
+            if round_.played[name] < quota and name not in round_.failed_on:
+                return slots[0], name
+        return None
+
+    def _move(self, round_: Round, slots: list[int]) -> tuple[int, str] | None:
+        """A place against the rules, if no worker that they allow can still be counted on."""
+        if not self._idle:
+            return None
+        healthy = [name for name in self._workers if name not in self.late]
+        sound = {name for name in healthy if name not in round_.failed_on}
+        if round_.homes is not None:
+            if any(round_.homes.get(slot) in sound for slot in slots):
+                return None
+        elif any(round_.played[name] < self._quota(round_) for name in sound):
+            return None
+        idle = [name for name in self._idle if name in sound or not sound]
+        return (slots[0], min(idle, key=round_.played.__getitem__)) if idle else None
+
+    def _send(self, round_: Round, slot: int, name: str, now: float, spare: bool) -> None:
+        pace = self._pace.get(round_.stage)
+        expected = round_.seconds * (statistics.median(pace) if pace else 1)
+        attempt = Attempt(name, now, now + self.patience + _OVERDUE * expected, round_, slot, spare)
+        round_.sent(attempt)
+        self._begin(attempt)
+        self._actions.append(Action("send", attempt))

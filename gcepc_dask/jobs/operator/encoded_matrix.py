@@ -1,0 +1,117 @@
+"""A matrix that stays encoded on a cluster, from encoding to closing."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import threading
+
+import numpy as np
+
+from gcepc_storage.errors import ClusterError, InputError
+from gcepc_storage.in_memory import DenseInMemory
+from gcepc_storage.matrix import Matrix, Windowed
+
+from ...cluster.record import Record
+from ...planning.operator_layout import operator_layout
+from ...planning.workload import Operand
+from ..factors import Factors
+from ..options import Options
+from ..product.job import multiply, readable
+from ..session import session, temporary_transaction
+from .direction import Direction
+from .replicas import ReplicaManager
+
+_TENDING_SECONDS = 0.25
+
+
+class EncodedMatrix:
+    """Both directions of a matrix. Between products, a thread keeps the loop turning."""
+
+    def __init__(self, source: Matrix, options: Options, record: Record) -> None:
+        self._options, requirements = options, options.requirements
+        self._lock, self._closed = threading.RLock(), threading.Event()
+        self._trouble: Exception | None = None
+        with contextlib.ExitStack() as stack:
+            transaction = stack.enter_context(temporary_transaction(options.storage_options))
+            self._run = run = stack.enter_context(
+                session(options.placement, requirements, record, [source], transaction.location)
+            )
+            run.driver.log_decodes = False
+            self.tolerance = run.driver.stragglers
+            matrix = self._matrix = readable(run, Factors(source, source), transaction.scratch).a
+            assert isinstance(matrix, Windowed)
+            # A temporary product's files last only as long as something refers to it.
+            self._source = source
+            operands = (Operand.of("a", matrix, matrix.profile(), flip) for flip in (True, False))
+            plans = [operator_layout(operand, run.resources, requirements) for operand in operands]
+            self._replicas = ReplicaManager(run.driver)
+            stack.callback(self._replicas.close)
+            self.directions = [
+                Direction(run.driver, self._replicas, view, plan, transaction.scratch)
+                for view, plan in zip((matrix.transposed(), matrix), plans, strict=True)
+            ]
+            self._await_shares()
+            # A first product shows any fault in the shares now, and compiles the kernels.
+            for direction in self.directions:
+                direction.multiply(np.zeros((direction.plan.operand.height, 1)))
+            record.begin_stage("done")
+            record.watcher = None
+            self._stack = stack.pop_all()
+        threading.Thread(target=self._tend, name="gcepc-operator", daemon=True).start()
+
+    def _await_shares(self) -> None:
+        """Until all are built, or the rest have taken far longer than the first ones did."""
+        driver, record = self._run.driver, self._run.driver.record
+        total = sum(self._replicas.unbuilt())
+        record.begin_stage("encode", total)
+        progressed = record.now()
+
+        def enough() -> bool:
+            nonlocal progressed
+            left = self._replicas.unbuilt()
+            if total - sum(left) > record.steps_done:
+                record.steps_done, progressed = total - sum(left), record.now()
+            spent, idle = progressed - record.stage_began, record.now() - progressed
+            if max(left, default=0) <= self.tolerance:
+                return not any(left) or idle > min(1.0, spent)
+            return bool(record.steps_done) and idle > driver.machine.patience + 3 * spent
+
+        driver.run_until(enough, every=0.02)
+
+    def _tend(self) -> None:
+        while not self._closed.wait(_TENDING_SECONDS):
+            with self._lock:
+                try:
+                    if not self._closed.is_set():
+                        self._run.driver.turn(0)
+                        self._replicas.tend()
+                except Exception as error:
+                    self._trouble = error
+
+    def multiply(self, x: np.ndarray, transposed: bool) -> np.ndarray:
+        """a @ x, or a.T @ x, for a 2-D `x`."""
+        with self._lock:
+            if self._closed.is_set():
+                raise InputError("The operator is closed. Encode the matrix again.")
+            trouble, self._trouble = self._trouble, None
+            if trouble:
+                raise ClusterError(str(trouble)) from trouble
+            product = self.directions[transposed].multiply(x)
+            return self._afresh(x, transposed) if product is None else product
+
+    def _afresh(self, x: np.ndarray, transposed: bool) -> np.ndarray:
+        """For what the shares cannot take, such as NaN or huge integers: an ordinary product."""
+        factors = Factors(self._matrix, DenseInMemory(x, "x"), flip=not transposed)
+        workers = max(1, len(self._run.driver.membership.workers))
+        run = dataclasses.replace(
+            self._run, resources=dataclasses.replace(self._run.resources, workers=workers)
+        )
+        requirements = dataclasses.replace(self._options.requirements, share_workers=True)
+        with temporary_transaction(self._options.storage_options) as transaction:
+            return multiply(run, factors, requirements, transaction, resumable=False)[0].to_numpy()
+
+    def close(self) -> None:
+        self._closed.set()
+        with self._lock:
+            self._stack.close()

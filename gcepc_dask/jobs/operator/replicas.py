@@ -1,0 +1,146 @@
+"""Where an operator's shares live, and how they get back there after a worker has died."""
+
+from __future__ import annotations
+
+import collections
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import dask
+from distributed import Future, span
+
+from ...cluster.driver import Driver
+from ...cluster.nodes import bare_node
+from ...worker import tasks
+from ...worker.shares import Share
+from ...worker.tasks import Arithmetic
+
+# After these a slot is built only when a product needs it, and that then raises the cause.
+_MOST_SETBACKS = 2
+
+
+class ShareSet:
+    """The shares of one group of panels over one band, slot by slot.
+
+    A slot's holders are listed in order of preference. Its home is the first that has finished
+    building and is not late.
+    """
+
+    def __init__(self, band: range, panels: list[range], shares: list[list[Share]]) -> None:
+        self.band, self.panels, self.shares = band, panels, shares
+        self.holders: list[dict[str, list[Future]]] = [{} for _ in shares]
+        self.homes: dict[int, str] = {}
+        self.setbacks = [0] * len(shares)
+        """For each slot, the builds that have failed or died since it last had a home."""
+
+
+def _ready(futures: list[Future]) -> bool:
+    return all(future.status == "finished" for future in futures)
+
+
+def _broken(futures: list[Future]) -> bool:
+    return any(future.status in ("error", "cancelled") for future in futures)
+
+
+class ReplicaManager:
+    """Keeps the share_sets' shares on distinct workers, as far as there are workers."""
+
+    def __init__(self, driver: Driver) -> None:
+        self._driver = driver
+        self._share_sets: dict[ShareSet, Arithmetic] = {}
+        self._load: collections.Counter[str] = collections.Counter()
+
+    def add(self, share_sets: Sequence[ShareSet], how: Arithmetic) -> None:
+        for share_set in share_sets:
+            self._share_sets[share_set] = how
+            for slot in range(len(share_set.shares)):
+                self._build(share_set, slot, self._roomiest(share_set) or "", aside=False)
+
+    def unbuilt(self) -> list[int]:
+        """For each share_set, the number of slots that are still being built."""
+        self.tend()
+        return [
+            sum(
+                bool(holders) and not any(map(_ready, holders.values()))
+                for holders in share_set.holders
+            )
+            for share_set in self._share_sets
+        ]
+
+    def inputs(self, share_set: ShareSet, slot: int, worker: str) -> list[Any]:
+        """The slot's shares on `worker`, which builds them first if it does not have them."""
+        if worker not in share_set.holders[slot] or _broken(share_set.holders[slot][worker]):
+            self._drop(share_set, slot, worker)
+            self._build(share_set, slot, worker, aside=False)
+        return share_set.holders[slot][worker]
+
+    def tend(self) -> None:
+        """Forget what is lost, start rebuilding it, and drop copies that are no longer needed."""
+        late = self._driver.machine.late
+        for share_set in self._share_sets:
+            taken: set[str] = set()
+            for slot, holders in enumerate(share_set.holders):
+                if not self._sweep(share_set, slot):
+                    continue
+                crowded = next(iter(holders), None) in taken
+                if (crowded or not holders) and (
+                    worker := self._roomiest(share_set, crowded) or ""
+                ):
+                    self._build(share_set, slot, worker, aside=True)
+                    self._driver.log("rebuild", worker=worker, slot=slot)
+                    holders = share_set.holders[slot] = {worker: holders[worker], **holders}
+                taken.update(list(holders)[:1])
+                usable = [w for w, futures in holders.items() if w not in late and _ready(futures)]
+                share_set.homes.pop(slot, None)
+                if usable:
+                    share_set.homes[slot] = usable[0]
+                    share_set.setbacks[slot] = 0
+                    for worker in list(holders)[list(holders).index(usable[0]) + 1 :]:
+                        self._drop(share_set, slot, worker)
+
+    def _sweep(self, share_set: ShareSet, slot: int) -> bool:
+        """Drop the slot's dead and failed holders. Returns whether it is still worth tending."""
+        for worker, futures in list(share_set.holders[slot].items()):
+            if worker not in self._driver.membership.workers or _broken(futures):
+                self._drop(share_set, slot, worker)
+                share_set.setbacks[slot] += 1
+        if share_set.holders[slot] or share_set.setbacks[slot] <= _MOST_SETBACKS:
+            return True
+        share_set.homes.pop(slot, None)
+        return False
+
+    def close(self) -> None:
+        for share_set in self._share_sets:
+            for slot, holders in enumerate(share_set.holders):
+                for worker in list(holders):
+                    self._drop(share_set, slot, worker)
+
+    def _roomiest(self, share_set: ShareSet, only_new: bool = False) -> str | None:
+        """The worker to take a slot: one with none of this share_set's, and few of others'."""
+        machine = self._driver.machine
+        here = collections.Counter(worker for holders in share_set.holders for worker in holders)
+        workers = [
+            w for w in machine.workers() if not (only_new and (here[w] or w in machine.late))
+        ]
+        return min(workers, key=lambda w: (w in machine.late, here[w], self._load[w]), default=None)
+
+    def _build(self, share_set: ShareSet, slot: int, worker: str, aside: bool) -> None:
+        if not worker:
+            return
+        builds = (
+            functools.partial(tasks.keep_share, s, self._share_sets[share_set], aside)
+            for s in share_set.shares[slot]
+        )
+        with dask.annotate(workers=[worker], allow_other_workers=False), span("encode"):
+            nodes = [bare_node("encode", build) for build in builds]
+            share_set.holders[slot][worker] = self._driver.client.compute(
+                nodes, optimize_graph=False
+            )
+        self._load[worker] += 1
+
+    def _drop(self, share_set: ShareSet, slot: int, worker: str) -> None:
+        if futures := share_set.holders[slot].pop(worker, None):
+            self._load[worker] -= 1
+            for future in futures:
+                future.release()

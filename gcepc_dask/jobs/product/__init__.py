@@ -1,0 +1,1 @@
+"""`crossprod` and `matmul`."""

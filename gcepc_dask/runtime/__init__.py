@@ -1,1 +1,0 @@
-"""The Dask graph, placement, the as_completed loop, and recovery."""

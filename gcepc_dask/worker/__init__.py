@@ -1,0 +1,1 @@
+"""What runs on Dask's workers. It reads and writes stores, and never talks to the scheduler."""

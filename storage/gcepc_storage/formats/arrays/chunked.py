@@ -1,0 +1,120 @@
+"""Reading windows of another tool's array, whose chunks are decoded whole."""
+
+from __future__ import annotations
+
+import abc
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ... import blocks
+
+_REQUEST_BYTES = 8 * 2**20
+"""How much is decoded at once, unless one chunk is larger."""
+
+_BAND_BYTES = 64 * 2**20
+"""The largest row of chunks that is kept for the next read, unless one chunk is larger."""
+
+
+class ChunkedArray(abc.ABC):
+    """A vector or matrix in chunks that are decoded whole. It pickles without handles or data.
+
+    Readers go down the rows, so the row of chunks in which a read ends is kept for the next.
+    """
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    chunks: tuple[int, ...]
+    """(1, …) where any part can be read on its own."""
+    _band: tuple[range, range, np.ndarray] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in self.__dict__.items() if not k.startswith("_")}
+
+    @abc.abstractmethod
+    def fetch(self, window: tuple[slice, ...]) -> np.ndarray:
+        """Read a window that is not empty."""
+
+    def absent_chunks(self) -> Iterable[range]:
+        """The parts of a vector that are not stored, and read as a fill value."""
+        return []
+
+    @property
+    def grain(self) -> tuple[int, int]:
+        sides = [max(1, min(pair)) for pair in zip(self.chunks, self.shape, strict=True)]
+        return sides[0], math.prod(sides[1:])
+
+    @property
+    def _chunk_bytes(self) -> int:
+        return math.prod(self.chunks) * self.dtype.itemsize
+
+    @property
+    def widest_band(self) -> int:
+        """The most columns of which a row of chunks is kept."""
+        return self.grain[1] * max(1, _BAND_BYTES // self._chunk_bytes)
+
+    @property
+    def overhead(self) -> int:
+        """Bytes beside a result: the band that is kept, and a request, encoded and decoded."""
+        height, width = self.grain[0], (*self.shape, 1)[1]
+        band = height * min(width, self.widest_band) * self.dtype.itemsize * (height > 1)
+        whole = math.prod(self.shape) * self.dtype.itemsize
+        return band + 2 * max(self._chunk_bytes, min(_REQUEST_BYTES, whole))
+
+    def __getitem__(self, span: slice) -> np.ndarray:
+        return self.read(range(*span.indices(self.shape[0])), range(1)).reshape(-1)
+
+    def read(self, rows: range, cols: range) -> np.ndarray:
+        """A window, as a new two-dimensional array in native byte order."""
+        out = np.empty((len(rows), len(cols)), self.dtype.newbyteorder("="))
+        if not out.size:
+            return out
+        top, height = rows.start, self.grain[0]
+        # Threads may replace the band at any time, but never change one.
+        band = self._band
+        if band and top in band[0] and blocks.overlap(band[1], cols) == cols:
+            held = blocks.overlap(band[0], rows)
+            out[: len(held)] = band[2][_within(held, band[0]), _within(cols, band[1])]
+            top = held.stop
+        last = (rows.stop - 1) // height * height
+        tail = range(last, min(last + height, self.shape[0]))
+        if top < rows.stop < tail.stop and len(cols) <= self.widest_band:
+            self._band = band = None
+            kept = np.empty((len(tail), len(cols)), out.dtype)
+            self._fill(kept, tail, cols)
+            self._band = tail, cols, kept
+            held = range(max(top, tail.start), rows.stop)
+            out[_within(held, rows)] = kept[_within(held, tail)]
+            rest = range(top, held.start)
+        else:
+            rest = range(top, rows.stop)
+        self._fill(out[_within(rest, rows)], rest, cols)
+        return out
+
+    def _fill(self, out: np.ndarray, rows: range, cols: range) -> None:
+        height, width = self.grain
+        chunks = max(1, _REQUEST_BYTES // self._chunk_bytes)
+        across = min(chunks, -(-len(cols) // width))
+        panels = (
+            [cols]
+            if len(cols) <= across * width < chunks * width
+            else aligned(cols, across * width)
+        )
+        for down, panel in itertools.product(aligned(rows, chunks // across * height), panels):
+            window = (blocks.as_slice(down), blocks.as_slice(panel))[: len(self.shape)]
+            found = self.fetch(window).reshape(len(down), len(panel))
+            out[_within(down, rows), _within(panel, cols)] = found
+
+
+def _within(part: range, whole: range) -> slice:
+    return blocks.as_slice(blocks.shift(part, -whole.start))
+
+
+def aligned(span: range, size: int) -> Iterator[range]:
+    """`span`, cut at the multiples of `size`."""
+    for piece in blocks.steps(range(span.start // size * size, span.stop), size):
+        if part := blocks.overlap(piece, span):
+            yield part

@@ -1,0 +1,169 @@
+"""Other tools' arrays on disk, as matrices that workers read in place."""
+
+from __future__ import annotations
+
+import bisect
+import hashlib
+import math
+import warnings
+from collections.abc import Generator, Iterator
+from typing import Any
+
+import numpy as np
+
+from ... import blocks
+from ...blocks import Block, sparse_dtype
+from ...csr import CsrArrays
+from ...errors import DamagedError, InputError
+from ...in_memory import content_digest
+from ...location import Location
+from ...matrix import DENSE_TILE_WIDTH, SLAB_BYTES, Windowed
+from ...store.copying import cut_to_tile_width
+from ..sequential import MAX_ENTRIES
+from .chunked import ChunkedArray, aligned
+
+
+class InPlace(Windowed):
+    """A matrix at the path `inner` of a file or store, or in an object if there is no location."""
+
+    def __init__(self, location: Location | None, inner: str, format: str) -> None:
+        self.location, self.inner, self.format = location, inner, format
+        self.shared = location is not None
+        self.name = "/".join(filter(None, [str(location), inner])) if location else f"The {format}"
+
+    def details(self) -> dict[str, Any]:
+        return {"path": self.inner} if self.inner else {}
+
+    def fingerprint(self) -> str | None:
+        if self.location is None:
+            return content_digest(self)
+        # The rest of a store may be large, and may change without harm.
+        inside = self.inner and not self.location.is_file()
+        stamp = (self.location / self.inner if inside else self.location).stamp()
+        return hashlib.sha256(repr((stamp, self.inner, self.shape)).encode()).hexdigest()
+
+    def load(self) -> Block:
+        return self.read(*self.whole)
+
+
+class DenseInPlace(InPlace):
+    sparse = False
+
+    def __init__(
+        self, array: ChunkedArray, location: Location | None, inner: str, format: str
+    ) -> None:
+        super().__init__(location, inner, format)
+        self.shape = blocks.check_shape(array.shape, self.name)
+        self.dtype = blocks.check_dtype(array.dtype, self.name)
+        if math.prod(self.shape) > MAX_ENTRIES:
+            raise InputError(
+                f"{self.name} claims the shape {self.shape}, but a dense matrix may have at most "
+                f"{MAX_ENTRIES:,} entries."
+            )
+        self._array, self.vector = array, len(array.shape) == 1
+        self.read_overhead = array.overhead
+
+    @property
+    def grain(self) -> tuple[int, int]:
+        return self._array.grain
+
+    def read(self, rows: range, cols: range) -> Block:
+        return self._array.read(rows, cols)
+
+    def pieces(
+        self, rows: range, cols: range, limit: int = SLAB_BYTES
+    ) -> Iterator[tuple[int, int, Block]]:
+        for panel in aligned(cols, self._array.widest_band):
+            yield from super().pieces(rows, panel, limit)
+
+    def tile_pieces(self) -> Generator[tuple[int, int, Block], None, None]:
+        # Reading the narrow panels of tiles one by one would decode a wide chunk for each.
+        width = max(1, DENSE_TILE_WIDTH // self.grain[1]) * self.grain[1]
+        rows, cols = self.whole
+        for panel in blocks.steps(cols, width):
+            yield from cut_to_tile_width(self.pieces(rows, panel))
+
+
+class CsrInPlace(InPlace):
+    """Three arrays as CSR. For CSC, this is the transpose of the matrix that they mean."""
+
+    sparse = True
+
+    def __init__(
+        self,
+        arrays: tuple[ChunkedArray, ChunkedArray, ChunkedArray],
+        shape: tuple[int, int],
+        location: Location | None,
+        inner: str,
+        format: str,
+    ) -> None:
+        super().__init__(location, inner, format)
+        data, indices, indptr = arrays
+        self.shape = blocks.check_shape(shape, self.name)
+        self.dtype = sparse_dtype(data.dtype, self.name)
+        if any(len(a.shape) != 1 for a in arrays) or {indices.dtype.kind, indptr.dtype.kind} - {
+            *"iu"
+        }:
+            raise self._damaged(
+                "data, indices and indptr must be vectors, the last two of integers"
+            )
+        if indptr.shape[0] != self.shape[0] + 1 or data.shape != indices.shape:
+            raise self._damaged("the lengths of data, indices and indptr do not fit its shape")
+        self._entries = data.shape[0]
+        self._check_absent(data, indices, indptr)
+        if indptr[:1][0] != 0 or indptr[-1:][0] != self._entries:
+            raise self._damaged("its indptr does not rise from 0 to the number of entries")
+        self._csr = CsrArrays(
+            *arrays, width=self.shape[1], entries=self._entries, dtype=self.dtype, name=self.name
+        )
+        self.read_overhead = sum(array.overhead for array in arrays)
+        chunk = max(data.grain[0], indices.grain[0])
+        self._height = min(self.shape[0], chunk * self.shape[0] // max(1, self._entries))
+
+    def _damaged(self, cause: str) -> DamagedError:
+        return DamagedError(f"{self.name} is damaged: {cause}. Write it again from its source.")
+
+    def _check_absent(
+        self, data: ChunkedArray, indices: ChunkedArray, indptr: ChunkedArray
+    ) -> None:
+        """Zarr leaves out chunks of zeros, so an absent one is a fault only where none fits."""
+        for part in indptr.absent_chunks():
+            # Only the rows at the top can have the offset 0, and then no row takes over theirs.
+            after = int(indptr[part.stop : part.stop + 1].sum())
+            before = indptr[max(0, part.start - 1) : part.start].any()
+            if before or after > self.shape[1] or len(np.unique(indices[:after])) < after:
+                raise self._damaged("a chunk of its indptr is missing")
+        for part in indices.absent_chunks():
+            # No row holds the index 0 twice.
+            if _rows_holding(indptr, part) < len(part):
+                raise self._damaged("a chunk of its indices is missing")
+        if absent := sum(map(len, data.absent_chunks())):
+            warnings.warn(
+                f"{self.name}: {absent:,} of its {self._entries:,} stored values are in chunks "
+                "that are absent, and read as zeros. That is right only if they were explicit "
+                "zeros; if not, the store is incomplete.",
+                stacklevel=2,
+            )
+
+    def details(self) -> dict[str, Any]:
+        return {**super().details(), "entries": self._entries}
+
+    @property
+    def grain(self) -> tuple[int, int]:
+        return max(1, self._height), self.shape[1]
+
+    def row_counts(self, rows: range, cols: range) -> np.ndarray:
+        return self._csr.row_counts(rows, cols)
+
+    def read(self, rows: range, cols: range) -> Block:
+        return self._csr.read(rows, cols)
+
+
+def _rows_holding(indptr: ChunkedArray, entries: range) -> int:
+    """How many rows have some of these entries."""
+    first, last = (
+        bisect.bisect(range(indptr.shape[0]), entry, key=lambda row: indptr[row : row + 1][0])
+        for entry in (entries[0], entries[-1])
+    )
+    scans = blocks.steps(range(max(1, first), last), 2**20)
+    return 1 + sum(int(np.count_nonzero(np.diff(indptr[s.start - 1 : s.stop]))) for s in scans)

@@ -1,0 +1,1 @@
+"""Files that list entries: Matrix Market, delimited text and Parquet."""

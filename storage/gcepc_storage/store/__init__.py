@@ -1,0 +1,1 @@
+"""Our own format: chunks, tiles, the manifest and transactions. See docs/formats.md."""

@@ -1,0 +1,95 @@
+"""Copying a matrix to tiles."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from typing import Any
+
+from .. import blocks
+from ..blocks import Block
+from ..matrix import DENSE_TILE_WIDTH, SLAB_BYTES, Check, Matrix, Windowed
+from ..profile import Profile
+from .folder import TileFolder
+from .stored_matrix import StoredMatrix
+from .tile import Tile
+
+_TILE_BYTES = 256 * 2**20
+
+
+@functools.singledispatch
+def write_tiles(matrix: Matrix, folder: TileFolder, client: Any = None) -> StoredMatrix:
+    """Copy a matrix to tiles in bounded memory, and profile it on the way.
+
+    `client` computes sources that are Dask graphs, which register a way of their own.
+    """
+    return store_pieces(matrix.tile_pieces(), folder, matrix)
+
+
+def store_pieces(
+    pieces: Generator[tuple[int, int, Block], None, None], folder: TileFolder, like: Matrix
+) -> StoredMatrix:
+    """The whole of a matrix of the shape and dtype of `like`, from its pieces."""
+    profile = Profile.empty(like.shape)
+    with contextlib.closing(pieces):
+        tiles = write_pieces(pieces, folder, like, profile)
+    return StoredMatrix(folder.location, like.shape, like.dtype, like.sparse, tiles, profile)
+
+
+def write_pieces(
+    pieces: Iterable[tuple[int, int, Block]], folder: TileFolder, like: Matrix, profile: Profile
+) -> list[Tile]:
+    """Write blocks at (first row, first column) as tiles, joining those that follow downwards."""
+    writers = []
+    with contextlib.ExitStack() as stack:
+        writer, written = None, 0
+        for row, col, block in pieces:
+            if not blocks.values(block).size:
+                continue
+            profile.add_block(block, row, col)
+            cols = range(col, col + block.shape[1])
+            if not (writer and writer.continues_at(row, cols) and written < _TILE_BYTES):
+                stack.close()
+                writer = stack.enter_context(folder.writer(row, cols, like.dtype, like.sparse))
+                writers.append(writer)
+                written = 0
+            writer.append(block)
+            written += blocks.block_bytes(block)
+    return [writer.tile for writer in writers]
+
+
+def split_window(
+    matrix: Windowed,
+    rows: range,
+    cols: range,
+    panels: Sequence[range],
+    folder: TileFolder,
+    limit: int = SLAB_BYTES,
+    check: Check = lambda: None,
+) -> list[Tile]:
+    """Copy a window to row-major tiles, none of which crosses from one of `panels` to the next.
+
+    The window is read once.
+    """
+    tiles = []
+    for row, col, block in matrix.pieces(rows, cols, limit):
+        check()
+        held = range(col, col + block.shape[1])
+        parts = [part for panel in panels if (part := blocks.overlap(panel, held))]
+        if matrix.sparse and len(parts) > 4 and 4 * len(held) <= limit:
+            # Slicing columns scans a whole CSR block, and would do so for every panel.
+            block = block.tocsc()
+        for part in parts:
+            piece = block[:, blocks.as_slice(blocks.shift(part, -col))]
+            if blocks.values(piece).size:
+                piece = piece.tocsr() if matrix.sparse else piece
+                tiles.append(folder.write(row, part, [piece], matrix.dtype, matrix.sparse))
+    return tiles
+
+
+def cut_to_tile_width(pieces: Iterable[tuple[int, int, Block]]) -> Iterator[tuple[int, int, Block]]:
+    """Dense blocks at (first row, first column), cut to the width of tiles."""
+    for row, col, block in pieces:
+        for panel in blocks.steps(range(block.shape[1]), DENSE_TILE_WIDTH):
+            yield row, col + panel.start, block[:, blocks.as_slice(panel)]

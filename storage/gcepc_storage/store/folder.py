@@ -1,0 +1,77 @@
+"""A folder of tiles, which a run may write to for as long as it holds its lease."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import uuid
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ..blocks import Block
+from ..errors import StoreError
+from ..location import Location
+from .tile import Tile, TileWriter
+
+
+@dataclasses.dataclass(frozen=True)
+class TileFolder:
+    """A folder that one run writes tiles to, for as long as the file `lease` exists.
+
+    Every write takes a fresh name, so two attempts at a tile never mix. A run ends by removing
+    its lease and then the tiles that it does not want. A writer that outlives the lease, such
+    as a worker that wakes late, removes its own tile and touches nothing else.
+    """
+
+    location: Location
+    prefix: str = ""
+    lease: Location | None = None
+    root: Location | None = None
+    """The highest folder that a late writer may have made again, and removes if it is empty."""
+
+    def check(self) -> None:
+        if self.lease and not self.lease.exists():
+            raise StoreError(
+                f"The job that writes to {self.root or self.location} has ended, was removed, "
+                "or was replaced by another job. Give each running job an output of its own."
+            )
+
+    def guard(self) -> None:
+        """The check before each file. On a remote store it would cost as much as the write."""
+        if self.location.local:
+            self.check()
+
+    def discard(self, name: str) -> None:
+        (self.location / name).remove()
+        if self.root and self.lease and not self.lease.exists():
+            folder = self.location
+            while self.root.contains(folder):
+                folder.remove_if_empty()
+                folder = folder.parent
+
+    def write(
+        self, top: int, cols: range, panels: Iterable[Block], dtype: Any, sparse: bool
+    ) -> Tile:
+        """Write a tile from its row panels, downwards from the row `top`."""
+        with self.writer(top, cols, dtype, sparse) as writer:
+            for panel in panels:
+                writer.append(panel)
+        return writer.tile
+
+    @contextlib.contextmanager
+    def writer(self, top: int, cols: range, dtype: Any, sparse: bool) -> Iterator[TileWriter]:
+        """Write a tile by appending panels. If that fails, nothing of it stays."""
+        name = f"{self.prefix}{top}-{cols.start}-{uuid.uuid4().hex[:12]}"
+        try:
+            writer = TileWriter(
+                self.location / name, self.guard, top, cols, np.dtype(dtype), sparse
+            )
+            yield writer
+            writer.close()
+            self.check()
+        except BaseException:
+            with contextlib.suppress(StoreError):
+                self.discard(name)
+            raise
