@@ -84,7 +84,10 @@ ERRORS = {
 
 SETTINGS = {
     **dict.fromkeys(["stragglers", "memory", "scratch", "progress"]),
-    "rtol": 1e-10, "memory-fraction": 0.7, "patience": "3s", "wait": "120s",
+    "rtol": 1e-10,
+    "memory-fraction": 0.7,
+    "patience": "3s",
+    "wait": "120s",
 }
 
 # Each flag with a value that it took, and each command with the flags that it had.

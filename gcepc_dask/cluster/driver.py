@@ -201,7 +201,7 @@ class Driver:
                 if attempt.round:
                     stage, task = attempt.round.stage, attempt.round.task(attempt)
                 elif action.kind == "handshake":
-                    stage, task = "probe", bare_node("handshake", self.membership.handshake)
+                    stage, task = "probe", bare_node("greet", self.membership.handshake)
                     self.membership.pending.add(attempt)
                 else:
                     stage, task = "probe", bare_node("probe", os.getpid)

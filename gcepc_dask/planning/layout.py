@@ -1,4 +1,4 @@
-"""A product cut into rounds: everything that the runtime needs to know."""
+"""A product cut into rounds: everything that the job needs to know."""
 
 from __future__ import annotations
 
