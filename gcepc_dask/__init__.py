@@ -25,9 +25,9 @@ if TYPE_CHECKING:
     from gcepc_storage.matrix import Matrix
     from gcepc_storage.opening import open_matrix
 
-    from .api import crossprod, encode, matmul, plan, verify
+    from .api import crossprod, matmul, plan, verify
     from .coding.scheme import Scheme
-    from .operator import Operator
+    from .operator import Operator, encode
     from .planning.plan import Plan
     from .product import Product
     from .report import Report
@@ -63,8 +63,9 @@ _HOMES = {
     "Report": "gcepc_dask.report",
     "Scheme": "gcepc_dask.coding.scheme",
     "convert": "gcepc_storage.convert",
+    "encode": "gcepc_dask.operator",
     "open_matrix": "gcepc_storage.opening",
-    **dict.fromkeys(["crossprod", "encode", "matmul", "plan", "verify"], "gcepc_dask.api"),
+    **dict.fromkeys(["crossprod", "matmul", "plan", "verify"], "gcepc_dask.api"),
 }
 
 

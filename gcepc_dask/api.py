@@ -1,10 +1,10 @@
-"""The public functions."""
+"""The public functions for products."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from distributed import Client
 
@@ -14,7 +14,6 @@ from .cluster.record import Record
 from .coding.scheme import Scheme
 from .display.progress import watching
 from .jobs.factors import factors_of
-from .jobs.operator.encoded_matrix import EncodedMatrix
 from .jobs.options import Options, Path
 from .jobs.product.dry_run import plan_product
 from .jobs.product.output import compute_product
@@ -22,9 +21,6 @@ from .jobs.verify.mismatch import mismatch
 from .planning.plan import Plan
 from .product import Product
 from .report import Report
-
-if TYPE_CHECKING:
-    from .operator import Operator
 
 
 def crossprod(
@@ -43,6 +39,7 @@ def crossprod(
     to: str | None = None,
     tiles: tuple[int, int] | None = None,
     workers: int | None = None,
+    min_workers: int | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Product:
     """Compute ``a.T @ b``, with no conjugate; or ``a.T @ a`` without `b`.
@@ -81,6 +78,8 @@ def crossprod(
         The grid of output tiles, the paper's m and n. By default the planner chooses.
     workers : int, optional
         Start a local cluster of this size for the call, instead of using a client.
+    min_workers : int, optional
+        Wait until the client's cluster has this many workers. An adaptive one is asked for them.
     storage_options : dict, optional
         For fsspec, where the operands, `out` or the scratch folder are URLs.
 
@@ -120,6 +119,7 @@ def matmul(
     to: str | None = None,
     tiles: tuple[int, int] | None = None,
     workers: int | None = None,
+    min_workers: int | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Product:
     """Compute ``a @ b``. The arguments are those of `crossprod`, with a_i a row of `a`."""
@@ -151,6 +151,7 @@ def plan(
     to: str | None = None,
     tiles: tuple[int, int] | None = None,
     workers: int | None = None,
+    min_workers: int | None = None,
     threads: int | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Plan:
@@ -219,40 +220,3 @@ def find_mismatch(a: Any, b: Any, c: Any, matmul: bool, options: Options) -> str
     product = open_matrix(c, storage_options=options.storage_options)
     with watching(options.progress) as watcher:
         return mismatch(factors, product, options, Record(watcher))
-
-
-def encode(
-    a: Any,
-    *,
-    client: Client | None = None,
-    scheme: Scheme | None = None,
-    stragglers: int | None = None,
-    rtol: float | None = None,
-    memory: int | str | None = None,
-    share_workers: bool = False,
-    progress: bool | None = None,
-    workers: int | None = None,
-    storage_options: Mapping[str, Any] | None = None,
-) -> Operator:
-    """Encode `a` onto the workers once, for many products with vectors.
-
-    The arguments are those of `crossprod`. A cluster that this call starts lasts until the
-    operator is closed.
-
-    Returns
-    -------
-    Operator
-        A `scipy.sparse.linalg.LinearOperator`, and a context manager.
-
-    Examples
-    --------
-    >>> with encode("counts.h5ad", client=client) as op:  # doctest: +SKIP
-    ...     u, s, vt = scipy.sparse.linalg.svds(op, k=10)
-    """
-    options = Options.among(locals())
-    # SciPy's solvers take a fifth of a second to import.
-    from .operator import Operator
-
-    matrix = open_matrix(a, storage_options=storage_options)
-    with watching(progress) as watcher:
-        return Operator(EncodedMatrix(matrix, options, Record(watcher)))

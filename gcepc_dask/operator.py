@@ -1,18 +1,27 @@
-"""The operator that `gcepc.encode` returns."""
+"""`encode`, and the operator that it returns."""
 
 from __future__ import annotations
 
 import weakref
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from distributed import Client
 from scipy.sparse.linalg import LinearOperator
 
+from gcepc_storage.opening import open_matrix
+
+from .cluster.record import Record
+from .coding.scheme import Scheme
 from .display import summaries
 from .display.html import html_table
+from .display.operator_summary import of_operator
+from .display.progress import watching
 from .display.text import text_table
 from .jobs.operator.encoded_matrix import EncodedMatrix
+from .jobs.options import Options
 
 
 class Operator(LinearOperator):
@@ -68,10 +77,45 @@ class Operator(LinearOperator):
         self.close()
 
     def _summary(self) -> summaries.Summary:
-        return summaries.of_operator(self._plans, self.tolerance, not self._finalizer.alive)
+        return of_operator(self._plans, self.tolerance, not self._finalizer.alive)
 
     def __repr__(self) -> str:
         return text_table(self._summary())
 
     def _repr_html_(self) -> str:
         return html_table(self._summary())
+
+
+def encode(
+    a: Any,
+    *,
+    client: Client | None = None,
+    scheme: Scheme | None = None,
+    stragglers: int | None = None,
+    rtol: float | None = None,
+    memory: int | str | None = None,
+    share_workers: bool = False,
+    progress: bool | None = None,
+    workers: int | None = None,
+    min_workers: int | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Operator:
+    """Encode `a` onto the workers once, for many products with vectors.
+
+    The arguments are those of `crossprod`. A cluster that this call starts lasts until the
+    operator is closed.
+
+    Returns
+    -------
+    Operator
+        A `scipy.sparse.linalg.LinearOperator`, and a context manager.
+
+    Examples
+    --------
+    >>> with encode("counts.h5ad", client=client) as op:  # doctest: +SKIP
+    ...     u, s, vt = scipy.sparse.linalg.svds(op, k=10)
+    """
+    options = Options.among(locals())
+    matrix = open_matrix(a, storage_options=storage_options)
+    with watching(progress) as watcher:
+        return Operator(EncodedMatrix(matrix, options, Record(watcher)))

@@ -16,6 +16,7 @@ DEFAULTS = {
     "memory": None,
     # Dask starts to spill at 0.7 of a worker's limit, and pauses it at 0.8.
     "memory-fraction": 0.7,
+    "min-workers": None,
     "patience": "3s",
     "wait": "120s",
     "scratch": None,

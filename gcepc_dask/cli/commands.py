@@ -75,7 +75,7 @@ def _job(options: Namespace) -> dict[str, Any]:
                 scheme, 1 if wanted is None else whole_number("stragglers", wanted, 0)
             )
     names = "stragglers", "rtol", "memory", "tiles", "share_workers", "workers", "progress"
-    return {"scheme": scheme, **_given(options, *names, "storage_options")}
+    return {"scheme": scheme, **_given(options, *names, "min_workers", "storage_options")}
 
 
 @contextlib.contextmanager

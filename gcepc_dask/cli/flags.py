@@ -67,6 +67,7 @@ def _cluster(command: argparse.ArgumentParser, workers: str | None) -> None:
     if workers:
         add("--workers", type=int, metavar="N", help=workers)
     add = group.add_argument
+    add("--min-workers", type=int, metavar="N", help="wait for this many, and ask for them")
     add("--tls-ca-file", metavar="PATH", help="for a tls:// scheduler: the authority")
     add("--tls-cert", metavar="PATH", help="this client's certificate")
     add("--tls-key", metavar="PATH", help="this client's key")

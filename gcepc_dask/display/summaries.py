@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import collections
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from gcepc_storage.matrix import Matrix
 
 from ..coding.scheme import Scheme, kind_of, mixes
 from ..jobs.figures import RunFigures
-from ..planning.operator_layout import OperatorLayout
 from ..planning.plan import Plan
 from .units import counted, duration, size
 
@@ -58,10 +56,12 @@ def of_plan(plan: Plan) -> Summary:
     roughly = int(float(f"{plan.entries:.2g}"))
     entries = f"about {counted(roughly, 'entry', 'entries')}, " if plan.sparse else ""
     retiled = f"; {' and '.join(plan.retiled)} re-tiled first" if plan.retiled else ""
-    others = (f"{_named(scheme)}: {duration(seconds)}" for scheme, seconds in plan.alternatives)
+    others = (
+        f"{scheme_name(scheme)}: {duration(seconds)}" for scheme, seconds in plan.alternatives
+    )
     rows = [
         ("why", plan.reason),
-        ("tolerance", _tolerance(plan.stragglers)),
+        ("tolerance", stall_tolerance(plan.stragglers)),
         ("accuracy", _accuracy(plan.bound)),
         ("product", f"{product}, {entries}{size(plan.nbytes)}"),
         (
@@ -76,7 +76,9 @@ def of_plan(plan: Plan) -> Summary:
         ("alternatives", "\n".join(others)),
     ]
     cluster = f"{counted(plan.workers, 'worker')} of {counted(plan.threads, 'thread')}"
-    return Summary("Plan", f"{_named(plan.scheme)} on {cluster}", [row for row in rows if row[1]])
+    return Summary(
+        "Plan", f"{scheme_name(plan.scheme)} on {cluster}", [row for row in rows if row[1]]
+    )
 
 
 def of_report(report: RunFigures) -> Summary:
@@ -90,12 +92,12 @@ def of_report(report: RunFigures) -> Summary:
     rows = [
         ("tiles", f"{report.tiles:,}{resumed}"),
         ("accuracy", accuracy),
-        ("tolerance", _tolerance(report.tolerance)),
+        ("tolerance", stall_tolerance(report.tolerance)),
         ("stragglers", _stragglers(report)),
         ("tasks", ", ".join(f"{tasks[o]:,} {o}" for o in OUTCOMES if tasks[o]) or "none"),
     ]
     workers = counted(report.plan.workers, "worker")
-    gist = f"{_named(report.scheme)} on {workers}, in {duration(report.seconds)}"
+    gist = f"{scheme_name(report.scheme)} on {workers}, in {duration(report.seconds)}"
     return Summary("Report", gist, rows)
 
 
@@ -108,28 +110,13 @@ def of_product(matrix: Matrix, report: RunFigures) -> Summary:
     return Summary("Product", headline(matrix.shape, matrix.dtype, matrix.sparse), rows)
 
 
-def of_operator(plans: Sequence[OperatorLayout], tolerance: int, closed: bool) -> Summary:
-    a = plans[1].operand
-    gist = headline((a.height, a.width), plans[1].numerics.working, a.sparse)
-    if closed:
-        return Summary("Operator", f"{gist}, closed", [])
-    rows = [("tolerance", _tolerance(tolerance)), ("matrix", size(plans[1].matrix_bytes))]
-    for name, plan in zip(("op @ x", "op.T @ y"), plans, strict=True):
-        held = f"{size(plan.nbytes)} {'streamed from the store' if plan.streamed else 'resident'}"
-        if plan.matrix_bytes:
-            held += f", {plan.nbytes / plan.matrix_bytes:.2f}× the matrix"
-        copies = f"{size((tolerance + 1) * plan.matrix_bytes)}, {tolerance + 1}×"
-        rows.append((name, f"{_named(plan.scheme)}\n{held} (replication in memory: {copies})"))
-    return Summary("Operator", gist, rows)
-
-
-def _named(scheme: Scheme) -> str:
+def scheme_name(scheme: Scheme) -> str:
     """`kind_of`, told apart from the same replication with the inner dimension cut otherwise."""
     cut = scheme.k_p > 1 and not mixes(scheme)
     return f"{kind_of(scheme)} (k_p={scheme.k_p})" if cut else kind_of(scheme)
 
 
-def _tolerance(stragglers: int) -> str:
+def stall_tolerance(stragglers: int) -> str:
     if not stragglers:
         return "none: a stalled worker costs a time-out"
     return f"any {counted(stragglers, 'worker')} may stall for ever"

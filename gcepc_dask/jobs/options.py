@@ -33,6 +33,7 @@ class Options:
     overwrite: bool = False
     client: Client | None = None
     workers: int | None = None
+    min_workers: int | None = None
     memory: int | str | None = None
     scheme: Scheme | None = None
     stragglers: int | None = None
@@ -73,7 +74,9 @@ class Options:
     def placement(self) -> Placement:
         memory = settings.memory(self.memory)
         if self.workers is None:
-            return Placement(existing_client(self.client), None, memory)
+            least = settings.get("min-workers", self.min_workers)
+            least = None if least is None else whole_number("min_workers", least, 1)
+            return Placement(existing_client(self.client), None, memory, least)
         if self.client is not None:
             raise InputError("workers sizes a cluster of our own, so it cannot go with client.")
         return Placement(None, whole_number("workers", self.workers, 1), memory)

@@ -32,6 +32,7 @@ class Placement:
     client: Client | None = None
     workers: int | None = None
     memory: int | None = None
+    min_workers: int | None = None
 
 
 @dataclasses.dataclass(frozen=True)

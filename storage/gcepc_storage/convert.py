@@ -9,7 +9,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from .export import writers
-from .export.target import check_target, draft_folder, output_format, publish
+from .export.publish import draft_folder, publish
+from .export.target import check_target, output_format
 from .formats.sequential import Sequential, sorted_pieces
 from .location import Location
 from .matrix import Matrix, Transposed, Windowed

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import errno
-import hashlib
 import json
 import os
 import re
@@ -70,6 +69,12 @@ class Location:
     def parent(self) -> Location:
         base, mark, query = (self.url, "", "") if self.local else self.url.partition("?")
         return self._at(os.path.dirname(base) + mark + query)
+
+    def parents(self) -> Iterator[Location]:
+        location = self
+        while location.parent.url != location.url:
+            location = location.parent
+            yield location
 
     def contains(self, other: Location) -> bool:
         """Whether `other` is this place or lies inside it, through links too."""
@@ -212,17 +217,6 @@ class Location:
         if self.local:
             with contextlib.suppress(OSError):
                 os.rmdir(self.url)
-
-    def stamp(self) -> str:
-        """A digest of the names, sizes and versions of the files here; it changes as they do."""
-        with self.naming_errors("list"):
-            fs, path = self.filesystem()
-            path = os.path.realpath(path) if self.local else path
-            digest = hashlib.sha256()
-            for name, info in sorted(fs.find(path, detail=True).items()):
-                version = [info.get(key) for key in ("size", "mtime", "ETag", "etag", "updated")]
-                digest.update(repr((name.removeprefix(path), version)).encode())
-            return digest.hexdigest()
 
 
 def _secrets(options: Mapping[str, Any]) -> Iterator[str]:

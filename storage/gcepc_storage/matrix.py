@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from . import blocks, presentation
 from .blocks import Block
 from .errors import BudgetError
+from .labels import Labels
 from .location import Location
 from .profile import Profile
 
@@ -33,6 +34,7 @@ Check = Callable[[], None]
 """Called between the pieces of long work, which it may stop by raising."""
 
 _ROWS_PER_SCAN = 2**18
+_NOT_PICKLED = "owner", "known_profile", "labels"
 
 
 class Matrix(abc.ABC):
@@ -58,11 +60,25 @@ class Matrix(abc.ABC):
     """Whether the source is a one-dimensional array."""
     known_profile: Profile | None = None
     """The profile, where it is stored or was already measured."""
+    labels: tuple[Labels | None, Labels | None] = (None, None)
+    """Of the rows and of the columns. They do not travel to workers."""
+    best_first: bool = False
+    """Whether it holds each row's `top_k`, which a table lists from the largest down."""
     owner: object = None
     """Keeps temporary files alive while this object is. It does not travel to workers."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in self.__dict__.items() if k not in ("owner", "known_profile")}
+        return {k: v for k, v in self.__dict__.items() if k not in _NOT_PICKLED}
+
+    @property
+    def row_labels(self) -> np.ndarray | None:
+        """The names of the rows, if the source has them."""
+        return self.labels[0].to_numpy() if self.labels[0] else None
+
+    @property
+    def column_labels(self) -> np.ndarray | None:
+        """The names of the columns, if the source has them."""
+        return self.labels[1].to_numpy() if self.labels[1] else None
 
     @abc.abstractmethod
     def fingerprint(self) -> str | None:
@@ -270,7 +286,7 @@ class Transposed(Windowed):
         self.dtype, self.sparse, self.format = base.dtype, base.sparse, base.format
         self.location, self.shared = base.location, base.shared
         self.read_overhead = base.read_overhead
-        self.column_major = base.sparse
+        self.column_major, self.labels, self.owner = base.sparse, base.labels[::-1], base.owner
         self.known_profile = base.known_profile and base.known_profile.transposed()
 
     def fingerprint(self) -> str | None:

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from . import blocks
-from .errors import InapplicableError, InputError, InputTypeError
-from .formats.detect import Found, detect, parquet_parts
+from .errors import InapplicableError, InputError
+from .formats.arrays.readers import open_arrays, open_object
+from .formats.detect import detect
 from .formats.tables.lines import TextFile
-from .in_memory import in_memory, is_instance, is_sparse
+from .formats.tables.parquet_folder import parquet_parts
 from .location import Location
 from .matrix import Matrix
 from .store.manifest import open_store, read_manifest
@@ -95,7 +96,7 @@ def open_matrix(
     )
     if isinstance(source, str | os.PathLike):
         return _open_path(Location(source, storage_options), options)
-    matrix = _open_object(source)
+    matrix = open_object(source)
     _allow(options, "a matrix that is already open" if matrix is source else f"a {matrix.format}")
     return matrix
 
@@ -151,27 +152,6 @@ def _allow(options: Mapping[str, Any], source: str, *allowed: str) -> None:
             raise error
 
 
-def _open_object(source: Any) -> Matrix:
-    if isinstance(source, Matrix):
-        return source
-    if hasattr(source, "__gcepc_matrix__"):
-        return _open_object(source.__gcepc_matrix__())
-    if isinstance(source, np.ndarray) or is_sparse(source):
-        return in_memory(source, "The sparse array" if is_sparse(source) else "The array")
-    if is_instance(source, "dask.array", "Array"):
-        from .formats.arrays.dask_array import DaskSource
-
-        return DaskSource(source)
-    if is_instance(source, "zarr", "Array", "Group"):
-        from .formats.arrays.zarr_store import open_zarr_object
-
-        return open_zarr_object(source)
-    raise InputTypeError(
-        f"Cannot read a matrix from an object of type {type(source).__name__}. Pass a path, a "
-        "URL, or a SciPy, NumPy, sparse, Zarr or Dask array."
-    )
-
-
 def _open_path(location: Location, options: dict[str, Any]) -> Matrix:
     if not location.is_file() and (manifest := read_manifest(location)):
         _allow(options, f"{location}, which is a gcepc store")
@@ -187,7 +167,7 @@ def _open_path(location: Location, options: dict[str, Any]) -> Matrix:
         _allow(options, f"{location}, which is Parquet", *_TABLE_OPTIONS)
         parts = [location] if found.kind == "parquet" else parquet_parts(location)
         return ParquetTriplets(location, parts, **options)
-    matrix = _open_arrays(found)
+    matrix = open_arrays(found)
     _allow(options, f"{location} ({matrix.format})")
     return matrix
 
@@ -210,23 +190,3 @@ def _open_text(file: TextFile, options: dict[str, Any]) -> Matrix:
     from .formats.tables.triplets import TextTriplets
 
     return TextTriplets(file, **options)
-
-
-def _open_arrays(found: Found) -> Matrix:
-    if found.kind == "npz":
-        from .formats.arrays.npz import SparseNpz
-
-        return SparseNpz(found.location)
-    if found.kind == "npy":
-        from .formats.arrays.npy import open_npy
-
-        return open_npy(found.location)
-    from .formats.arrays.anndata_layout import open_element
-
-    if found.kind == "hdf5":
-        from .formats.arrays.hdf5 import Hdf5Tree
-
-        return open_element(Hdf5Tree(found.location), found.inner)
-    from .formats.arrays.zarr_store import ZarrTree
-
-    return open_element(ZarrTree(found.location, found.kind == "zipped-zarr"), found.inner)

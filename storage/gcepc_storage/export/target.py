@@ -1,13 +1,10 @@
-"""Where `convert` may write, and how a finished draft takes that place."""
+"""Where `convert` may write."""
 
 from __future__ import annotations
 
-import contextlib
-import itertools
 import os
 import re
-import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from ..errors import GcepcError, InputError, OutputExistsError, StoreError
 from ..formats.detect import detect
@@ -69,17 +66,11 @@ def check_target(
 
 
 def _check_folder(location: Location) -> None:
-    folder = next(parent for parent in _parents(location) if parent.exists())
+    folder = next(parent for parent in location.parents() if parent.exists())
     if folder.is_file():
         raise InputError(f"Cannot write {location}: {folder} is a file, not a folder.")
     if not (location.exists() or os.access(folder.url, os.W_OK | os.X_OK)):
         raise StoreError(f"Cannot write {location}: there is no permission to write in {folder}.")
-
-
-def _parents(location: Location) -> Iterator[Location]:
-    while location.parent.url != location.url:
-        location = location.parent
-        yield location
 
 
 def _is_only_a_matrix(location: Location) -> bool:
@@ -107,70 +98,3 @@ def _is_only_a_matrix(location: Location) -> bool:
 
 def _members(group: Location) -> set[str]:
     return {name for name in group.children() if name != "zarr.json" and not name.startswith(".")}
-
-
-@contextlib.contextmanager
-def draft_folder(target: Location) -> Iterator[Location]:
-    """A folder beside `target` that is removed afterwards, with the parents made for a failure."""
-    folder = target.parent / f".gcepc-{uuid.uuid4().hex[:12]}.partial"
-    made = (
-        list(itertools.takewhile(lambda p: not p.exists(), _parents(target)))
-        if target.local
-        else []
-    )
-    try:
-        (folder / "lease").write(b"")
-        yield folder
-    finally:
-        (folder / "lease").remove()
-        folder.remove()
-        for parent in made:
-            parent.remove_if_empty()
-
-
-def publish(draft: Location, target: Location, beside: Location) -> None:
-    """Put a finished local file or folder in the place of `target`. `beside` holds drafts."""
-    with target.naming_errors("write"):
-        if target.local:
-            _move(draft.url, target.url, (beside / "replaced").url)
-            return
-        replacing = target.exists()
-        uploaded = beside / "new" if replacing else target
-        fs, path = uploaded.filesystem()
-        files = _files(draft)
-        try:
-            for name in files:
-                fs.makedirs(os.path.dirname(path + name), exist_ok=True)
-                fs.put_file(draft.url + name, path + name)
-        except BaseException:
-            with contextlib.suppress(GcepcError):
-                uploaded.remove()
-            raise
-        if replacing:
-            final = target.filesystem()[1]
-            if not (draft.is_file() and target.is_file()):
-                target.remove()
-            for name in files:
-                fs.makedirs(os.path.dirname(final + name), exist_ok=True)
-                fs.cp_file(path + name, final + name)
-
-
-def _move(draft: str, target: str, aside: str) -> None:
-    if not (os.path.exists(target) and (os.path.isdir(draft) or os.path.isdir(target))):
-        os.replace(draft, target)
-        return
-    os.replace(target, aside)
-    try:
-        os.replace(draft, target)
-    except BaseException:
-        if not os.path.exists(target):
-            os.replace(aside, target)
-        raise
-
-
-def _files(draft: Location) -> list[str]:
-    """Paths from `draft`, with the root's metadata last: until it is there, no store is."""
-    if draft.is_file():
-        return [""]
-    found = (os.path.join(folder, n) for folder, _, names in os.walk(draft.url) for n in names)
-    return sorted((p.removeprefix(draft.url) for p in found), key=lambda p: p == "/zarr.json")

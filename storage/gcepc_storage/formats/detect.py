@@ -9,6 +9,7 @@ from typing import NamedTuple
 from ..errors import InputError, NotFoundError, StoreError
 from ..location import Location
 from .files import naming_damage, open_random
+from .tables.parquet_folder import parquet_parts
 
 ZARR_METADATA = "zarr.json", ".zgroup", ".zarray"
 
@@ -53,11 +54,6 @@ def detect(location: Location) -> Found:
             return Found(kind, outer, inner)
         break
     raise NotFoundError(f"{location} does not exist.")
-
-
-def parquet_parts(folder: Location) -> list[Location]:
-    names = (name for name in folder.children() if not name.startswith((".", "_")))
-    return [folder / name for name in names if name.lower().endswith((".parquet", ".pq"))]
 
 
 def _has_parent(location: Location) -> bool:

@@ -19,6 +19,7 @@ from ..matrix import DENSE_TILE_WIDTH, Matrix
 from ..profile import Profile
 from ..store import sorting
 from ..store.sorting import Entries
+from .stamp import stamp
 
 MAX_ENTRIES = 2**48
 """The most entries that a header may claim: 281 trillion, or petabytes of text."""
@@ -40,7 +41,7 @@ class Sequential(Matrix):
 
     def fingerprint(self) -> str:
         # The details hold whatever the read options decide.
-        facts = self.location.stamp(), self.format, self.shape, self.dtype.str, self.details()
+        facts = stamp(self.location), self.format, self.shape, self.dtype.str, self.details()
         return hashlib.sha256(repr(facts).encode()).hexdigest()
 
     def measure(self) -> Profile:

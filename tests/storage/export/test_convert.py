@@ -16,6 +16,7 @@ from gcepc_storage.convert import convert
 from gcepc_storage.errors import GcepcError, InputError, OutputExistsError, StoreError
 from gcepc_storage.export import writers
 from gcepc_storage.export.target import check_target, output_format
+from gcepc_storage.formats.stamp import stamp
 from gcepc_storage.location import Location
 from gcepc_storage.matrix import Windowed
 from gcepc_storage.opening import open_matrix
@@ -129,14 +130,14 @@ def test_only_a_matrix_is_ever_replaced(tmp_path, to):
     (tmp_path / "folder" / "thesis.tex").write_text("1 2 3\n")
     convert(A, tmp_path / "cells.zarr", to="csr-zarr")
     zarr.create_array(tmp_path / "cells.zarr" / "obs" / "age", data=np.arange(23))
-    before = Location(tmp_path).stamp()
+    before = stamp(Location(tmp_path))
     for name in "folder", "folder/thesis.tex", "cells.zarr", "cells.zarr/X":
         with pytest.raises(OutputExistsError, match="never replaced"):
             convert(A, tmp_path / name, to=to, overwrite=True)
     with pytest.raises(InputError, match="is a file"):
         convert(A, tmp_path / "folder" / "thesis.tex" / "a", to=to)
     check_target(Location(tmp_path / "new" / "a"), to, False, [])
-    assert Location(tmp_path).stamp() == before and not (tmp_path / "new").exists()
+    assert stamp(Location(tmp_path)) == before and not (tmp_path / "new").exists()
 
 
 def test_the_format_follows_the_suffix():

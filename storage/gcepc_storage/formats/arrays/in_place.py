@@ -20,6 +20,7 @@ from ...location import Location
 from ...matrix import DENSE_TILE_WIDTH, SLAB_BYTES, Windowed
 from ...store.copying import cut_to_tile_width
 from ..sequential import MAX_ENTRIES
+from ..stamp import stamp
 from .chunked import ChunkedArray, aligned
 
 
@@ -39,8 +40,8 @@ class InPlace(Windowed):
             return content_digest(self)
         # The rest of a store may be large, and may change without harm.
         inside = self.inner and not self.location.is_file()
-        stamp = (self.location / self.inner if inside else self.location).stamp()
-        return hashlib.sha256(repr((stamp, self.inner, self.shape)).encode()).hexdigest()
+        files = stamp(self.location / self.inner if inside else self.location)
+        return hashlib.sha256(repr((files, self.inner, self.shape)).encode()).hexdigest()
 
     def load(self) -> Block:
         return self.read(*self.whole)
