@@ -14,6 +14,7 @@ from typing import IO, Any
 
 import fsspec
 
+from . import web
 from .errors import (
     GcepcError,
     InputError,
@@ -119,25 +120,38 @@ class Location:
             text = text.replace(secret, "***")
         return _URL_SECRETS.sub("", text)
 
+    @property
+    def listable(self) -> bool:
+        """Whether folders can be listed here. Over HTTP they cannot."""
+        return not self.url.startswith(("http://", "https://"))
+
     def exists(self) -> bool:
         if self.local:
             return os.path.exists(self.url)
-        with self.naming_errors("reach"):
-            fs, path = self.filesystem()
-            try:
-                # Unlike fs.exists, this does not report a refusal or an outage as absence.
-                fs.info(path)
-            except FileNotFoundError:
-                return False
+        if self._kind():
             return True
+        if self.listable or self.name in web.ZARR_METADATA:
+            return False
+        return any((self / name).is_file() for name in web.ZARR_METADATA)
 
     def is_file(self) -> bool:
+        return os.path.isfile(self.url) if self.local else self._kind() == "file"
+
+    def _kind(self) -> str | None:
         with self.naming_errors("reach"):
             fs, path = self.filesystem()
-            return bool(fs.isfile(path))
+            if not self.listable:
+                return web.served(fs, path)
+            try:
+                # Unlike fs.exists, this does not report a refusal or an outage as absence.
+                return str(fs.info(path)["type"])
+            except FileNotFoundError:
+                return None
 
     def children(self) -> list[str]:
-        """The names in this folder; none when it does not exist."""
+        """The names in this folder; none when it does not exist, or is not `listable`."""
+        if not self.listable:
+            return []
         with self.naming_errors("list"):
             fs, path = self.filesystem()
             try:

@@ -21,7 +21,7 @@ TILES = "tiles"
 def read_manifest(location: Location) -> dict[str, Any] | None:
     """The manifest of the store at `location`; None when something else, or nothing, is there."""
     root = location / "zarr.json"
-    if not root.exists():
+    if not root.is_file():
         return None
     document = root.read_json()
     attributes = document.get("attributes") if isinstance(document, dict) else None
