@@ -11,17 +11,16 @@ from typing import Any
 import numpy as np
 
 from . import blocks
-from .errors import InapplicableError, InputError
+from .errors import InputError
 from .formats.arrays.readers import open_arrays, open_object
 from .formats.detect import detect
 from .formats.tables.lines import TextFile
-from .formats.tables.parquet_folder import parquet_parts
+from .formats.tables.options import inapplicable, spelled
 from .location import Location
 from .matrix import Matrix
 from .store.manifest import open_store, read_manifest
 
-_TABLE_OPTIONS = "columns", "index_base", "shape"
-_MTX_NAME = re.compile(r"\.(mtx|mm)(\.(gz|bz2|xz))?$", re.IGNORECASE)
+_TABLE_OPTIONS = "columns", "index_base", "shape", "labels"
 
 
 def open_matrix(
@@ -35,6 +34,7 @@ def open_matrix(
     header: bool | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    labels: bool | str = False,
 ) -> Matrix:
     """Open a matrix without loading it.
 
@@ -49,7 +49,8 @@ def open_matrix(
         Parquet; or a SciPy, NumPy, `sparse`, Zarr or Dask array. A `Matrix` is returned as it is.
     format : {"mtx", "triplets"}, optional
         How to read a text file. By default, as Matrix Market if it has the banner or is named
-        .mtx, and as triplets otherwise. Other formats are told by their content.
+        .mtx, and as triplets otherwise. Other formats are told by their content. "triplets" also
+        says that a table of three columns is not a dense matrix.
     storage_options : dict, optional
         For fsspec, if `source` is a URL.
     columns : sequence of int or str, optional
@@ -64,10 +65,14 @@ def open_matrix(
         Text triplets: whether a line of names precedes the entries. By default, it does if a
         line without numbers is there.
     delimiter : str, optional
-        Text triplets: the character between fields, where " " is any run of spaces and tabs.
-        By default, whichever of ``; , |``, tab and space fits the first lines.
+        Text triplets: the mark between fields, where " " is any run of spaces and tabs.
+        By default, whichever of ``:: ; , |``, tab and space fits the first lines.
     decimal : {".", ","}, optional
         Text: the decimal mark. Needed only where it might be a thousands separator.
+    labels : bool or "shared"
+        Triplets: whether the indices are names, which may be any text or integers of any size.
+        Each side gets its distinct names in sorted order, and "shared" gives both sides one
+        list, for a graph. A table with an index column of text is read so unasked.
 
     Returns
     -------
@@ -93,12 +98,13 @@ def open_matrix(
         header=header,
         delimiter=delimiter,
         decimal=decimal,
+        labels=labels,
     )
     if isinstance(source, str | os.PathLike):
         return _open_path(Location(source, storage_options), options)
     matrix = open_object(source)
-    _allow(options, "a matrix that is already open" if matrix is source else f"a {matrix.format}")
-    return matrix
+    kind = "a matrix that is already open" if matrix is source else f"a {matrix.format}"
+    return _without_options(matrix, options, kind)
 
 
 def _checked(**given: Any) -> dict[str, Any]:
@@ -106,23 +112,26 @@ def _checked(**given: Any) -> dict[str, Any]:
     options = {name: value for name, value in given.items() if value is not None}
 
     def refuse(name: str, rule: str) -> InputError:
-        return InputError(f"{_spelled(name)} must be {rule}, not {given[name]!r}.")
+        return InputError(f"{spelled(name)} must be {rule}, not {given[name]!r}.")
 
     choices = {
         "format": ("mtx", "triplets"),
         "index_base": (0, 1),
         "header": (True, False),
         "decimal": (".", ","),
+        "labels": (False, True, "shared"),
     }
     for name, allowed in choices.items():
         if name in options:
             if np.ndim(options[name]) or options[name] not in allowed:
                 raise refuse(name, " or ".join(map(repr, allowed)))
             options[name] = allowed[allowed.index(options[name])]
+    if options.get("labels") is False:
+        del options["labels"]
     if "delimiter" in options:
         mark = options["delimiter"] = "\t" if given["delimiter"] == r"\t" else given["delimiter"]
-        if not (isinstance(mark, str) and re.fullmatch(r"[\t !$&'()*,/:;<=>?@\\^_`|~]", mark)):
-            raise refuse("delimiter", "one punctuation mark that is in no number, a tab or a space")
+        if not (isinstance(mark, str) and re.fullmatch(r"[\t ]|[!$&'()*,/:;<=>?@\\^_`|~]+", mark)):
+            raise refuse("delimiter", "punctuation that is in no number, a tab or a space")
     if "columns" in options:
         try:
             found = [c if isinstance(c, str) else operator.index(c) for c in given["columns"]]
@@ -136,50 +145,51 @@ def _checked(**given: Any) -> dict[str, Any]:
             rows, cols = map(operator.index, given["shape"])
         except (TypeError, ValueError):
             raise refuse("shape", "two whole numbers") from None
-        options["shape"] = blocks.check_shape((rows, cols), _spelled("shape"))
+        options["shape"] = blocks.check_shape((rows, cols), spelled("shape"))
     return options
-
-
-def _spelled(option: str) -> str:
-    return f"{option}= (--{option.replace('_', '-')})"
 
 
 def _allow(options: Mapping[str, Any], source: str, *allowed: str) -> None:
     for name in options:
         if name not in allowed:
-            error = InapplicableError(f"{_spelled(name)} does not apply to {source}. Leave it out.")
-            error.option = name
-            raise error
+            raise inapplicable(name, source)
+
+
+def _without_options(matrix: Matrix, options: dict[str, Any], source: str) -> Matrix:
+    """A source that takes no options. Asking for the names that it has anyway does no harm."""
+    rows, cols = matrix.labels
+    if options.get("labels") == "shared":
+        named = bool(rows and cols and rows.arrow.equals(cols.arrow))
+    else:
+        named = bool(rows or cols)
+    _allow(options, source, *["labels"] * named)
+    return matrix
 
 
 def _open_path(location: Location, options: dict[str, Any]) -> Matrix:
     if not location.is_file() and (manifest := read_manifest(location)):
-        _allow(options, f"{location}, which is a gcepc store")
-        return open_store(location, manifest)
+        store = open_store(location, manifest)
+        return _without_options(store, options, f"{location}, which is a gcepc store")
     found = detect(location)
     if found.kind == "text":
         return _open_text(TextFile(location), options)
     if found.kind.startswith("parquet"):
-        from .formats.tables.triplets import ParquetTriplets
+        from .formats.tables.parquet import ParquetTriplets
 
-        if options.get("format") == "triplets":
-            del options["format"]
-        _allow(options, f"{location}, which is Parquet", *_TABLE_OPTIONS)
-        parts = [location] if found.kind == "parquet" else parquet_parts(location)
-        return ParquetTriplets(location, parts, **options)
+        triplets = ["format"] * (options.get("format") == "triplets")
+        _allow(options, f"{location}, which is Parquet", *_TABLE_OPTIONS, *triplets)
+        return ParquetTriplets(location, **options)
     matrix = open_arrays(found)
-    _allow(options, f"{location} ({matrix.format})")
-    return matrix
+    return _without_options(matrix, options, f"{location} ({matrix.format})")
 
 
 def _open_text(file: TextFile, options: dict[str, Any]) -> Matrix:
     banner = file.banner()
-    named = banner or _MTX_NAME.search(file.location.name)
-    if options.pop("format", "mtx" if named else "triplets") == "mtx":
+    if options.get("format", "mtx" if banner or file.named_mtx else "triplets") == "mtx":
         from .formats.tables.matrix_market import MatrixMarket
 
         matrix = MatrixMarket(file, options.get("decimal"))
-        _allow(options, f"{file.location}, which is Matrix Market", "decimal")
+        _allow(options, f"{file.location}, which is Matrix Market", "format", "decimal")
         return matrix
     if banner:
         raise file.error(
@@ -187,6 +197,6 @@ def _open_text(file: TextFile, options: dict[str, Any]) -> Matrix:
             "this is a Matrix Market banner, and triplets would take the size line for an entry. "
             'Leave out format="triplets" (--format triplets).',
         )
-    from .formats.tables.triplets import TextTriplets
+    from .formats.tables.text_triplets import TextTriplets
 
     return TextTriplets(file, **options)

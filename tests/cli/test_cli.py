@@ -112,7 +112,7 @@ def test_info_says_how_triplets_were_read(run):
         ("plan a.mtx --strag 1", 2, "unrecognized"),
         ("plan a.mtx --k-p 2 --delta-p 3", 2, "delta_p"),
         ("plan a.mtx --tls-cert a.mtx", 2, "--scheduler"),
-        ("info ratings.csv", 2, "--columns"),
+        ("info ratings.csv --columns user,film", 2, "--columns"),
         ("info a.mtx --index-base 1", 2, "does not apply"),
         ("crossprod a.mtx b.npz -o c.zarr", 2, "use matmul"),
         ("crossprod a.mtx -o c.zarr --report report.pdf", 2, ".json or .html"),

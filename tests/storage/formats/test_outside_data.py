@@ -58,6 +58,14 @@ def test_h5ad(check):
     check(open_matrix(path / "raw" / "X"), expected.raw.X)
 
 
+def test_konect():
+    path = DATA / "jobs" / "out.ego-facebook"
+    rows, cols = np.loadtxt(path, int, comments="%").T - 1
+    listed = sp.coo_array((np.ones(len(rows)), (rows, cols)), shape=(2888, 2888))
+    found = open_matrix(path).to_scipy()
+    assert found.nnz == 2 * 2981 and (found != listed + listed.T).nnz == 0
+
+
 def test_old_anndata_zarr():
     path = DATA / "matrices" / "10x-10k-subset.zarr"
     expected = zarr.open_array(path / "X", mode="r")[:]

@@ -3,9 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
 from ...errors import InputError
+
+OWN_NAMES = ["row", "column", "value"]
+"""The columns of the tables that `convert` writes."""
+
+HOW = "columns=(row, column, value) (--columns), by name or by position from 0"
 
 _INDEX_NAMES = [
     ("row|rows|r", "col|cols|column|columns|c"),
@@ -14,7 +20,29 @@ _INDEX_NAMES = [
     ("from", "to"),
 ]
 _VALUE_NAMES = "value|values|val|data|weight|count"
-_HOW = "columns=(row, column, value) (--columns), by name or by position from 0"
+_LIKELY_VALUE_NAMES = "ratings?|score|stars|counts|weights|similarity|quantity|amount|plays"
+_ID = "(id|idx|index|name|key)?"
+_ROW_NOUNS = f"(user|customer|client|member|person|author|doc|document|cell|barcode|sample){_ID}"
+_COLUMN_NOUNS = f"(item|movie|product|book|song|track|artist|title|tag|word|term|gene|feature){_ID}"
+_ROW_NUMBERS = r"|unnamed\d+|indexlevel\d+|nulldaskindex"
+"""What pandas, Dask and R call the numbers of their rows."""
+
+_SPARE = (
+    r"(edge|rating|record|event|entry|review|line|serial|row)?(id|idx|index|no|num|number)|uuid"
+    r"|level\d|.*(timestamp|datetime)(ms|utc)?|(unix|epoch|event|start|end|review)?(time|date|ts)"
+    r"|epoch|(created|updated|modified|rated)(at|on|utc)?|year|month|day|hour|dt"
+    r"|part|partition|shard|batch|bucket"
+)
+"""What says which entry a line is, or when it was made."""
+
+_IDENTIFIER = re.compile(r"([\W_](?i:id)|[a-z]I[dD])$")
+
+
+class Choice(NamedTuple):
+    positions: list[int]
+    """Of the row, the column and perhaps the value."""
+    doubt: str = ""
+    """Why the choice may be wrong, for a warning."""
 
 
 def names_indices(names: Sequence[str]) -> tuple[int, int] | None:
@@ -24,6 +52,15 @@ def names_indices(names: Sequence[str]) -> tuple[int, int] | None:
         if len(rows) == len(cols) == 1:
             return rows[0], cols[0]
     return None
+
+
+def nouns(names: Sequence[str]) -> list[int]:
+    """The positions of the names of things that are indexed, such as users and items."""
+    return _matches(names, f"{_ROW_NOUNS}|{_COLUMN_NOUNS}")
+
+
+def is_known_header(names: Sequence[str]) -> bool:
+    return bool(names_indices(names)) or len(nouns(names)) >= 2
 
 
 def _matches(names: Sequence[str], pattern: str) -> list[int]:
@@ -36,33 +73,73 @@ def choose_columns(
     names: Sequence[str] | None,
     candidates: Sequence[int],
     where: str,
-) -> list[int]:
-    """The positions of the row, the column and perhaps the value.
+    levels: Sequence[int] = (),
+    keys: Collection[int] = (),
+) -> Choice:
+    """The columns that were asked for, or else those that the names or the order suggest.
 
-    `candidates` are the positions that hold anything. `where` begins a message.
+    `candidates` are the positions that hold anything, in the table's own order. Among them,
+    `levels` are the index of a pandas frame and `keys` are what folders are partitioned by.
+    `where` begins a message.
     """
     if wanted is not None:
-        chosen = [_position(column, names, max(candidates) + 1, where) for column in wanted]
+        width = max(len(names or ()), max(candidates) + 1)
+        chosen = [_position(column, names, width, where) for column in wanted]
         if len(set(chosen)) < len(chosen):
             raise InputError(f"{where}: columns= (--columns) names one column twice.")
-        return chosen
-    indices, values = None, []
-    if names:
-        if not names[candidates[0]] and len(candidates) > 2:
-            # This is how pandas and R save the numbers of their rows.
-            candidates = candidates[1:]
-        indices, values = names_indices(names), _matches(names, _VALUE_NAMES)
-    value = values if len(values) == 1 else []
-    rest = [at for at in candidates if at not in (*(indices or ()), *value)]
-    if indices and (value or len(rest) <= 1):
-        return [*indices, *(value or rest)]
-    if not indices and len(rest) >= 2 and len(candidates) <= 3:
-        return rest + value
+        return Choice(chosen)
+    if names and (choice := _by_names(names, list(candidates), levels, {*levels, *keys})):
+        return choice
+    if not names and len(candidates) in (2, 3):
+        return Choice(list(candidates))
     found = f"the columns {', '.join(map(repr, names))}" if names else f"{len(candidates)} columns"
     raise InputError(
-        f"{where}: the table has {found}, and is read as triplets. Say which to use with {_HOW}; "
+        f"{where}: the table has {found}, and is read as triplets. Say which to use with {HOW}; "
         "leave out the value for a matrix of ones."
     )
+
+
+def _by_names(
+    names: Sequence[str], usable: list[int], levels: Sequence[int], keys: set[int]
+) -> Choice | None:
+    indices = names_indices(names)
+    numbering = set(_matches(names, _ROW_NUMBERS)) & {usable[0], *levels}
+    numbering |= {at for at in _matches(names, _ROW_NUMBERS) if names[at]}
+    things = nouns(names)
+    # The two levels of a pandas index are the indices, unless the other columns are named so.
+    paired = len(levels) == 2 and (len(usable) <= 3 or not numbering & {*levels})
+    if not indices and paired and len({*things} - {*levels}) < 2:
+        indices = levels[0], levels[1]
+    if len(usable) > 2:
+        usable = [at for at in usable if at not in numbering]
+    free = [at for at in usable if at not in (indices or ())]
+    value = [at for at in _matches(names, _VALUE_NAMES) if at in free]
+    if not value and (indices or len(usable) > 2):
+        value = [at for at in _matches(names, _LIKELY_VALUE_NAMES) if at in free]
+    value = value if len(value) == 1 else []
+    others = [at for at in free if at not in value]
+    plain = [at for at in others if at not in _matches(names, _SPARE)]
+    if indices:
+        rest = [at for at in plain if at not in keys and not _IDENTIFIER.search(names[at])]
+        return Choice([*indices, *(value or rest)]) if value or len(rest) <= 1 else None
+    inner = [at for at in plain if at not in keys or at in things]
+    if len(inner) + len(value) >= 3 or len(set(inner) & set(things)) == 2:
+        plain = inner
+    if len(plain) < 2:
+        # A time or an id can be an index, though never the value.
+        return Choice(others[:2] + value) if len(others) >= 2 and len(usable) <= 3 else None
+    if len(plain) + len(value) > 3 or any(_IDENTIFIER.search(names[at]) for at in plain[2:]):
+        return None
+    if len(usable) == 3 and len(plain + value) == 2 and plain[1] == usable[2] not in things:
+        spare = next(names[at] for at in usable if at not in plain)
+        return Choice(usable, f"{spare!r} is read as an index, though it may be a spare column")
+    return Choice(plain + value)
+
+
+def rows_first(names: Sequence[str], positions: Sequence[int]) -> list[int]:
+    """Two columns that have no order of their own, in the usual one: users before items."""
+    rows, cols = _matches(names, _ROW_NOUNS), _matches(names, _COLUMN_NOUNS)
+    return sorted(positions, key=lambda at: (at in cols) - (at in rows))
 
 
 def _position(column: int | str, names: Sequence[str] | None, width: int, where: str) -> int:
@@ -84,6 +161,6 @@ def _position(column: int | str, names: Sequence[str] | None, width: int, where:
     if len(found) != 1:
         raise InputError(
             f"{where}: {len(found) or 'no'} columns are named {column!r}. The names are "
-            f"{', '.join(map(repr, names))}. Use {_HOW}."
+            f"{', '.join(map(repr, names))}. Use {HOW}."
         )
     return found[0]

@@ -10,12 +10,14 @@ import csv
 import dataclasses
 import re
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from ...errors import InputError
 from .lines import COMMENT_MARKS, SPREADSHEET_ERROR, Chunk, TextFile, quoted
 
 WHITESPACE = " "
@@ -24,8 +26,17 @@ WHITESPACE = " "
 INDEX, INTEGER, UNSIGNED, REAL, NUMBER = "index", "integer", "unsigned", "real", "number"
 """What a column holds. A chunk of `NUMBER` is integer if all of it is, and real otherwise."""
 
+NAME = "name"
+"""A column of labels, which only `records.NameParser` takes."""
+
+STAND_IN = "\x1f"
+"""Replaces a delimiter of several characters, for parsers that take only one."""
+
 _TYPES = {INDEX: pa.int64(), INTEGER: pa.int64(), UNSIGNED: pa.uint64(), REAL: pa.float64()}
 _THOUSANDS = r"^[-+]?[1-9]\d{0,2}([.,]\d{3})+$"
+_NUMBER = re.compile(r"[-+]?(\d[\d.,]*+|[.,]\d++)([de]?[-+]?\d+)?|[-+]?(inf|nan)", re.IGNORECASE)
+_PART = r"(?:[\d.]+(?:e[-+]?\d+)?|inf|nan)"
+_COMPLEX = rf"^\(?(?P<real>-?{_PART})(?:\+|(?P<minus>-))(?P<imag>{_PART})j\)?$"
 _BLANKS = " \t\f\v"
 _BYTES_PER_THREAD = 2**19
 
@@ -41,6 +52,8 @@ class Layout:
     decimal: str | None
     expected: str
     """What a line should hold, and what to do if it does not, for messages."""
+    for_indices: str = ""
+    """What else to do about an index that is not one."""
 
 
 class TableParser:
@@ -73,25 +86,10 @@ class TableParser:
             return None
         marks = {mark for mark in self._marks.values() if mark}
         decimal = min(marks, default="," if delimiter == ";" else ".")
-        types = {str(at): kind for at, kind in self._types.items()}
-        try:
-            table = pyarrow.csv.read_csv(
-                pa.BufferReader(content),
-                pyarrow.csv.ReadOptions(
-                    column_names=[str(at) for at in range(layout.width)],
-                    block_size=_BYTES_PER_THREAD,
-                ),
-                pyarrow.csv.ParseOptions(delimiter=delimiter),
-                pyarrow.csv.ConvertOptions(
-                    column_types=types,
-                    include_columns=list(types),
-                    null_values=[],
-                    decimal_point=decimal,
-                ),
-            )
-        except pa.ArrowInvalid:
-            return None
-        if table.num_rows != len(chunk.lines):
+        table = read_csv(
+            content, delimiter, layout.width, self._types, null_values=[], decimal_point=decimal
+        )
+        if table is None or table.num_rows != len(chunk.lines):
             return None
         # PyArrow's own to_numpy would import pandas.
         columns = [np.concatenate([*map(np.from_dlpack, c.chunks)]) for c in table.columns]
@@ -121,20 +119,22 @@ class TableParser:
         counts = pc.list_value_length(fields).to_numpy()
         if len(wrong := np.flatnonzero((counts < fewest) | (counts > layout.width))):
             at = int(wrong[0])
-            found = f"{counts[at]} field{'s' * int(counts[at] != 1)}"
-            raise self._file.error(
-                numbers[at], f"{quoted(lines[at].as_py())} has {found}, but {layout.expected}"
-            )
+            raise self._miscounted(numbers[at], lines[at].as_py(), int(counts[at]))
         return fields
 
-    def _convert(self, column: int, texts: pa.Array, numbers: np.ndarray) -> np.ndarray:
+    def _miscounted(self, number: int, line: str, count: int) -> InputError:
+        found = f"{count} field{'s' * (count != 1)}"
+        return self._file.error(number, f"{quoted(line)} has {found}, but {self._layout.expected}")
+
+    def _convert(self, column: int, texts: pa.Array, numbers: Any) -> np.ndarray:
         kind = self._layout.kinds[column]
+        advice = f" {self._layout.for_indices}".rstrip() if kind == INDEX else ""
         texts = pc.ascii_trim_whitespace(texts)
 
         def refuse(wrong: np.ndarray, cause: str) -> None:
             if wrong.any():
                 at = int(np.argmax(wrong))
-                raise self._file.error(numbers[at], f"{quoted(texts[at].as_py())} {cause}")
+                raise self._file.error(numbers[at], f"{quoted(texts[at].as_py())} {cause}{advice}")
 
         if self._types[column] != pa.float64():
             digits = (
@@ -153,10 +153,12 @@ class TableParser:
                 plain = pc.replace_substring_regex(plain, r"(\.\d+)([-+]\d{3})$", r"\1e\2")
                 reals = _cast(plain, pa.float64())
         if reals is None:
+            if kind == NUMBER and (values := _complex(texts)) is not None:
+                return values
             at = _first_failure(plain)
             text = texts[at].as_py()
             cause = f"{quoted(text)} is not a number" if text else "a field is empty"
-            raise self._file.error(numbers[at], f"{cause}, but {self._layout.expected}")
+            raise self._file.error(numbers[at], f"{cause}, but {self._layout.expected}{advice}")
         if np.isinf(reals).any():
             refuse(
                 np.isinf(reals) & ~_mask(pc.match_substring(texts, "inf", ignore_case=True)),
@@ -212,6 +214,45 @@ class TableParser:
         return pc.replace_substring(texts, ",", ".") if "," in present else texts
 
 
+def read_csv(
+    content: bytes,
+    delimiter: str,
+    width: int,
+    types: Mapping[int, pa.DataType],
+    multiline: bool = False,
+    **conversion: Any,
+) -> pa.Table | None:
+    """The columns at these positions, or None if PyArrow refuses the text."""
+    if len(delimiter) > 1:
+        content, delimiter = content.replace(delimiter.encode(), STAND_IN.encode()), STAND_IN
+    # PyArrow's threads may drop their input after the call has returned. If Python owned it, they
+    # would need the interpreter for that, and abort a process that is exiting.
+    copy = pa.allocate_buffer(len(content))
+    memoryview(copy).cast("B")[:] = content
+    named = {str(at): kind for at, kind in types.items()}
+    try:
+        return pyarrow.csv.read_csv(
+            pa.BufferReader(copy),
+            pyarrow.csv.ReadOptions(
+                column_names=[str(at) for at in range(width)], block_size=_BYTES_PER_THREAD
+            ),
+            pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=multiline),
+            pyarrow.csv.ConvertOptions(
+                column_types=named, include_columns=list(named), **conversion
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+
+
+def is_number(field: str) -> bool:
+    return bool(_NUMBER.fullmatch(field))
+
+
+def count_records(file: TextFile, first_line: int, delimiter: str) -> int:
+    return sum(len(records(chunk, delimiter)[1]) for chunk in file.chunks(first_line))
+
+
 def records(chunk: Chunk, delimiter: str) -> tuple[pa.Array, np.ndarray]:
     """The lines that are neither blank nor comments, without padding, and their numbers."""
     text = chunk.text()
@@ -235,6 +276,8 @@ def split_line(line: str, delimiter: str) -> list[str] | None:
     """The fields of one line, without empty ones at its end; None if its quoting is broken."""
     if delimiter == WHITESPACE:
         line = line.replace("\t", " ").strip()
+    elif len(delimiter) > 1:
+        line, delimiter = line.replace(delimiter, STAND_IN), STAND_IN
     try:
         reader = csv.reader(
             [line.rstrip()], delimiter=delimiter, skipinitialspace=True, strict=True
@@ -264,6 +307,19 @@ def _cast(texts: pa.Array, kind: pa.DataType) -> np.ndarray | None:
     except pa.ArrowInvalid:
         return None
     return numbers
+
+
+def _complex(texts: pa.Array) -> np.ndarray | None:
+    """Numbers as Python writes them, such as (1-2j), if all are such."""
+    found = pc.extract_regex(texts, _COMPLEX)
+    if found.null_count:
+        return None
+    real, imag = (_cast(found.field(part), pa.float64()) for part in ("real", "imag"))
+    if real is None or imag is None:
+        return None
+    values = real.astype(np.complex128)
+    values.imag = np.where(_mask(pc.equal(found.field("minus"), "-")), -imag, imag)
+    return values
 
 
 def _first_failure(texts: pa.Array) -> int:

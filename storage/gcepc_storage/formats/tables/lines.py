@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-import bz2
 import codecs
-import contextlib
+import copy
 import dataclasses
-import gzip
-import lzma
 import re
-import zlib
-from collections.abc import Iterator
-from typing import IO, Any
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
 from ...errors import InputError
 from ...location import Location
+from .containers import find_text, open_text
 
 CHUNK_BYTES = 4 * 2**20
 MAX_LINE_BYTES = 16 * 2**20
@@ -25,11 +21,6 @@ SPREADSHEET_ERROR = r"^#(N/A|[A-Z][A-Z/0]*[!?])"
 """A cell such as #DIV/0!, whose line must be refused, not skipped as a comment."""
 
 _HEAD_BYTES = 2**16
-_DECOMPRESSORS: dict[bytes, Any] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh": bz2.open,
-    b"\xfd7zXZ": lzma.open,
-}
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -40,6 +31,11 @@ _MARKS = {
 _LOOKALIKES = {"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\ufeff": "", "\x1a": ""}
 _BANNER = re.compile(r'"?%%?\s*MatrixMarket', re.IGNORECASE)
 _LINES_ABOVE_BANNER = 100
+_MTX_NAME = re.compile(r"\.(mtx|mm)(\.(gz|bz2|xz|zst|lz4))?$", re.IGNORECASE)
+_WINDOWS_1252 = {
+    0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)
+}
+"""For each byte that `surrogateescape` could not decode, a character of its own."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,29 +44,43 @@ class Chunk:
     lines: range
     """The numbers of its lines in the file, which count from 1."""
 
-    def text(self) -> str:
+    def exact_text(self) -> str:
         try:
-            text = self.content.decode()
+            return self.content.decode()
         except UnicodeDecodeError:
             # Numbers are ASCII in every code page, so a wrong guess can only garble labels.
-            text = self.content.decode("cp1252", "replace")
-        for lookalike, plain in _LOOKALIKES.items():
-            text = text.replace(lookalike, plain)
-        return text
+            return self.content.decode(errors="surrogateescape").translate(_WINDOWS_1252)
+
+    def text(self) -> str:
+        return plain(self.exact_text())
 
 
 class TextFile:
     """A text file, whose compression and encoding are told from its first bytes."""
 
+    top = 1
+    """The line where it is taken to begin."""
+
     def __init__(self, location: Location) -> None:
         self.location = location
+        self.member = find_text(location)
+        """The file's name within a tar archive."""
+
+    @property
+    def named_mtx(self) -> bool:
+        return bool(_MTX_NAME.search(self.member or self.location.name))
+
+    def below(self, line: int) -> TextFile:
+        rest = copy.copy(self)
+        rest.top = line + 1
+        return rest
 
     def error(self, line: int, cause: str) -> InputError:
         return InputError(f"{self.location}, line {line}: {cause}")
 
-    def lines(self) -> Iterator[tuple[int, str]]:
+    def lines(self, first_line: int = 1) -> Generator[tuple[int, str], None, None]:
         """The lines that are not blank, with their numbers. For headers: this is not fast."""
-        for chunk in self.chunks(size=_HEAD_BYTES):
+        for chunk in self.chunks(first_line, _HEAD_BYTES):
             for number, line in zip(chunk.lines, chunk.text().split("\n"), strict=False):
                 if line.strip(' \t\f\v,;|"'):
                     yield number, line
@@ -84,11 +94,19 @@ class TextFile:
                 break
         return None
 
-    def chunks(self, first_line: int = 1, size: int | None = None) -> Iterator[Chunk]:
-        """The file from `first_line` on, about `size` bytes at a time."""
-        line, rest = 1, b""
+    def chunks(
+        self, first_line: int = 1, size: int | None = None, exact: bool = False
+    ) -> Iterator[Chunk]:
+        """The file from `first_line` on, about `size` bytes at a time.
+
+        With `exact`, lines keep their carriage returns, which may be inside a quoted name.
+        """
+        line, rest, first_line = 1, b"", max(first_line, self.top)
         for piece in self._pieces(size or CHUNK_BYTES):
+            if not exact and b"\r" in piece:
+                piece = piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
             end = piece.rfind(b"\n") + 1
+            end = max(end, piece.rfind(b"\r", end) + 1)
             if not end:
                 rest += piece
                 if len(rest) > MAX_LINE_BYTES:
@@ -103,29 +121,26 @@ class TextFile:
                     "gcepc reads.",
                 )
             stop = line + int(np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n")))
+            if exact and b"\r" in content:
+                stop += content.count(b"\r") - content.count(b"\r\n")
             if line < first_line < stop:
-                content = content.split(b"\n", first_line - line)[-1]
+                content = re.split(rb"\r\n?|\n", content, maxsplit=first_line - line)[-1]
             if first_line < stop:
                 yield Chunk(content, range(max(line, first_line), stop))
             line = stop
 
     def _pieces(self, size: int) -> Iterator[bytes]:
-        """The content with every line, the last one too, ended by a line feed."""
-        after_return, ended = False, True
-        for piece in self._decoded(size):
-            if not piece:
-                continue
-            # The two halves of a CRLF may fall in different pieces.
-            skip = after_return and piece.startswith(b"\n")
-            after_return, ended = piece.endswith(b"\r"), piece.endswith((b"\r", b"\n"))
-            if b"\r" in piece:
-                piece = piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-            yield piece[1:] if skip else piece
+        """The content with its last line ended, in pieces that never part a CRLF."""
+        held, ended = b"", True
+        for piece in filter(None, self._decoded(size)):
+            piece, ended = held + piece, piece.endswith(b"\n")
+            held = b"\r" if piece.endswith(b"\r") else b""
+            yield piece.removesuffix(held)
         if not ended:
-            yield b"\n"
+            yield held + b"\n"
 
     def _decoded(self, size: int) -> Iterator[bytes]:
-        with self._open() as file:
+        with open_text(self.location, self.member) as file:
             piece = file.read(max(size, 4))
             encoding = _wide_encoding(piece)
             decoder = encoding and codecs.getincrementaldecoder(encoding)("replace")
@@ -135,23 +150,6 @@ class TextFile:
                 piece = file.read(size)
             if decoder:
                 yield decoder.decode(b"", final=True).encode()
-
-    @contextlib.contextmanager
-    def _open(self) -> Iterator[IO[bytes]]:
-        with self.location.naming_errors("read"), self.location.open() as file:
-            magic = file.read(8)
-            file.seek(0)
-            opener = next((o for m, o in _DECOMPRESSORS.items() if magic.startswith(m)), None)
-            if opener is None:
-                yield file
-                return
-            try:
-                with opener(file) as inner:
-                    yield inner
-            except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
-                raise InputError(
-                    f"{self.location} is cut short or damaged: {error}. Fetch or write it again."
-                ) from None
 
 
 def _wide_encoding(head: bytes) -> str | None:
@@ -163,6 +161,17 @@ def _wide_encoding(head: bytes) -> str | None:
     if zeros == [False, True, False, True]:
         return "utf-16-le"
     return "utf-16-be" if zeros == [True, False, True, False] else None
+
+
+def plain(text: str) -> str:
+    """Without the characters that only look like those of a number, or like none."""
+    for lookalike, replacement in _LOOKALIKES.items():
+        text = text.replace(lookalike, replacement)
+    return text
+
+
+def count_lines(text: str) -> int:
+    return text.count("\n") + text.count("\r") - text.count("\r\n")
 
 
 def is_comment(line: str) -> bool:

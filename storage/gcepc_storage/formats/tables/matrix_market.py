@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,10 +15,12 @@ from ...store.sorting import BATCH_ENTRIES, Entries
 from ..sequential import MAX_ENTRIES, Sequential
 from . import fields
 from .lines import TextFile, is_comment, quoted
+from .size_lines import bare_size_line
 
 _FIELDS = {
     "real": (np.float64, [fields.REAL]),
     "double": (np.float64, [fields.REAL]),
+    "float": (np.float64, [fields.REAL]),
     "integer": (np.int64, [fields.INTEGER]),
     "unsigned-integer": (np.uint64, [fields.UNSIGNED]),
     "complex": (np.complex128, [fields.REAL, fields.REAL]),
@@ -29,6 +32,7 @@ _BANNER_WORDS = {
     "field": list(_FIELDS),
     "symmetry": ["general", "symmetric", "skew-symmetric", "hermitian"],
 }
+_YEARS = range(1950, 2100)
 
 
 class MatrixMarket(Sequential):
@@ -48,11 +52,17 @@ class MatrixMarket(Sequential):
         if (banner := self._file.banner()) is None:
             number, line = next(self._file.lines(), (1, ""))
             found = f"it starts with {quoted(line)}" if line else "it is empty"
+            remedy = (
+                'If it is an edge list or holds triplets, read it with format="triplets" (--format '
+                "triplets), and with index_base=1 (--index-base 1) if it counts from 1."
+            )
+            if size := bare_size_line(self._file):
+                remedy = (
+                    f"Line {size[0]} is a size line, so put the banner back above it, such as "
+                    "'%%MatrixMarket matrix coordinate real general'. Only it can tell a symmetry."
+                )
             raise self._file.error(
-                number,
-                f"the file has no %%MatrixMarket banner; {found}. If it is an edge list or holds "
-                'triplets, read it with format="triplets" (--format triplets), and with '
-                "index_base=1 (--index-base 1) if it counts from 1.",
+                number, f"the file has no %%MatrixMarket banner; {found}. {remedy}"
             )
         number, line = banner
         words = _words(line.lower().partition("matrixmarket")[2])
@@ -85,12 +95,7 @@ class MatrixMarket(Sequential):
         self._size_line, self._delimiter = number, next((d for d in ";," if d in line), " ")
         sizes = _sizes(line, len(names))
         if commented and commented[1] != sizes:
-            # A file whose first entry is taken for its size may even look sound.
-            listed = self._count_lines(number)
-            if sizes is None or listed == self._promised(commented[1]):
-                raise self._file.error(
-                    commented[0], "the size line is commented out. Remove the % before it."
-                )
+            self._check_comment(*commented, sizes)
         if sizes is None:
             found = f"found {quoted(line)}" if line else "the file ends"
             raise self._file.error(
@@ -111,6 +116,24 @@ class MatrixMarket(Sequential):
                 f"the size line claims {self._count:,} entries, but their number must be between "
                 f"0 and {MAX_ENTRIES:,}.",
             )
+
+    def _check_comment(self, line: int, comment: list[int], sizes: list[int] | None) -> None:
+        """Refuse a comment that is the true size line. The first entry can pass for one."""
+        if sizes is not None:
+            listed = self._count_lines(self._size_line)
+            if listed != self._promised(comment):
+                return
+            if listed - 1 == self._promised(sizes) and comment[:-1] != sizes[:-1]:
+                # Both readings count the lines rightly, and the standard's stands.
+                date = len(comment) == 3 and sorted(comment)[1] <= 31 and max(comment) in _YEARS
+                if not date and all(a >= b for a, b in zip(comment[:-1], sizes, strict=False)):
+                    warnings.warn(
+                        f"{self.location}, line {line}: this is read as a comment, though it may "
+                        "be the size line. If it is, remove the % before it.",
+                        stacklevel=2,
+                    )
+                return
+        raise self._file.error(line, "the size line is commented out. Remove the % before it.")
 
     def _find_size(
         self, banner_line: int, length: int
@@ -135,8 +158,7 @@ class MatrixMarket(Sequential):
         return rows * (rows + (-1 if self._symmetry == "skew-symmetric" else 1)) // 2
 
     def _count_lines(self, first: int) -> int:
-        chunks = self._file.chunks(first)
-        return sum(len(fields.records(chunk, self._delimiter)[1]) for chunk in chunks)
+        return fields.count_records(self._file, first, self._delimiter)
 
     def _layout(self) -> fields.Layout:
         indices = (["index"] if self.vector else ["row", "column"]) if self.sparse else []

@@ -7,15 +7,15 @@ import dataclasses
 import re
 from collections.abc import Sequence
 
-from .columns import names_indices
-from .fields import WHITESPACE, split_line
+from .columns import is_known_header, names_indices
+from .fields import WHITESPACE, is_number, split_line
 from .lines import TextFile, is_comment, quoted
 
-_SAMPLE_LINES = 200
-_DELIMITERS = ";", "\t", ",", "|", WHITESPACE
+SAMPLE_LINES = 200
+DELIMITERS = "::", ";", "\t", ",", "|", WHITESPACE
 """In the order of preference: a comma inside a file of semicolons or tabs is a decimal mark."""
 
-_NUMBER = re.compile(r"[-+]?(\d[\d.,]*+|[.,]\d++)([de]?[-+]?\d+)?|[-+]?(inf|nan)", re.IGNORECASE)
+_MISSING = re.compile(r"|n/?a|<na>|null|none|missing|\\n|[-.?]", re.IGNORECASE)
 
 Line = tuple[int, str]
 
@@ -30,69 +30,136 @@ class Head:
     names: list[str] | None = None
     blank: frozenset[int] = frozenset()
     """Columns that have no name and are empty in the first lines, as in an indented table."""
+    doubt: str = ""
+    """What may have been misjudged, and how to settle it, for a warning."""
 
 
 def sniff(file: TextFile, delimiter: str | None, header: bool | None, by_name: bool) -> Head:
     """Look at the top of a file. With `by_name`, the caller needs names for the columns."""
-    sample, comment = _sample(file)
+    sample, comments = _sample(file)
     if delimiter is None:
-        delimiter = max(_DELIMITERS, key=lambda d: _usual_width(_rows(sample, d))[1])
+        delimiter = max(DELIMITERS, key=lambda d: _usual_width(_rows(sample, d))[1])
     rows = _rows(sample, delimiter)
     width = _usual_width(rows)[0]
     if not width:
-        if len(sample) > 1 or (sample and (header is False or _numbers(rows[0]))):
+        if len(sample) > 1 or (sample and (header is False or count_numbers(rows[0]))):
             number, line = sample[-1] if len(sample) == 1 else sample[1]
             raise file.error(
                 number,
-                f"expected a row index and a column index, but found {quoted(line)}. Indices must "
-                "be whole numbers, not labels. If they are, name what separates them with "
-                "delimiter= (--delimiter).",
+                f"expected a row index and a column index, but found {quoted(line)}. Name what "
+                "separates them with delimiter= (--delimiter), and pass labels=True (--labels) if "
+                "they are not whole numbers.",
             )
         return Head(delimiter, sample[0][0] + 1 if sample else 1, 0)
-    entries = (at for at, row in enumerate(rows) if _is_entry(row, width, delimiter))
-    start = 0 if header is False else next(entries)
-    headers = [at for at in range(start) if _is_header(rows[at], width, delimiter)]
-    # Below a header that is known by its names, nothing is skipped, however little it fits.
-    known = [at for at in headers if names_indices(rows[at])]
-    start = known[-1] + 1 if known else start
-    names = rows[start - 1] if start - 1 in headers else None
-    if header and names is None:
-        names, start = rows[start], start + 1
-    if names is None and header is None and comment and not start:
-        # NumPy and SNAP write the header as a comment.
-        words = split_line(comment, delimiter) or []
-        names = words if len(words) == width and (by_name or names_indices(words)) else None
-    if names and len(names) < width:
-        if len(names) < width - 1 or not sample[-1][1].startswith('"'):
+    head = Head(delimiter, 0, width)
+    start = 0 if header is False else _find_header(head, sample, rows, comments, header, by_name)
+    if head.names and len(head.names) < width:
+        if len(head.names) < width - 1 or not (
+            sample[-1][1].lstrip().startswith('"') or (header and _counts_up(rows[start:]))
+        ):
             raise file.error(
                 sample[start - 1][0],
-                f"the header has {len(names)} names, but the entries have {width} fields. Name "
-                "every column, and quote numbers that hold the delimiter.",
+                f"the header has {len(head.names)} names, but the entries have {width} fields. "
+                "Name every column, and quote numbers that hold the delimiter.",
             )
-        # R leaves its column of quoted row names out of the header.
-        names = ["", *names]
-    width = max(width, len(names or ()))
-    blank = frozenset(
+        # R leaves its column of row names out of the header.
+        head.names = ["", *head.names]
+    head.width = max(width, len(head.names or ()))
+    head.blank = blank_columns(head.width, [head.names or [], *rows[start:]])
+    head.first_line = sample[start][0] if start < len(sample) else sample[-1][0] + 1
+    return head
+
+
+def _find_header(
+    head: Head,
+    sample: Sequence[Line],
+    rows: list[list[str]],
+    comments: Sequence[str],
+    header: bool | None,
+    by_name: bool,
+) -> int:
+    """Set the names, and return which of the rows is the first entry."""
+    width, delimiter = head.width, head.delimiter
+    start = next(at for at, row in enumerate(rows) if _is_entry(row, width, delimiter))
+    if is_numbering(first := rows[start]):
+        indexed = (
+            not first[0] and len(rows) > start + 1 and all(row[0] for row in rows[start + 1 :])
+        )
+        if indexed or (header and not comments and not (start and len(rows[start - 1]) == width)):
+            head.names = first
+            return start + 1
+    row_names = sample[-1][1].lstrip().startswith('"')
+    headers = [
         at
-        for at in range(width)
-        if not any(row[at] for row in [names or [], *rows[start:]] if at < len(row))
-    )
-    first_line = sample[start][0] if start < len(sample) else sample[-1][0] + 1
-    return Head(delimiter, first_line, width, names, blank)
+        for at, row in enumerate(rows[:start])
+        if _is_header(row, width, delimiter)
+        or (
+            len(row) == width - 1
+            and not count_numbers(row)
+            and (header or (row_names and (sample[at][1].count('"') > 2 or is_known_header(row))))
+        )
+    ]
+    if known := [at for at in headers if is_known_header(rows[at])]:
+        # Below a header that is known by its names, nothing is skipped, however little it fits.
+        start = known[-1] + 1
+    elif headers and all(len(row) == width for row in rows[headers[-1] + 1 : start]):
+        start = headers[-1] + 1
+    if start - 1 in headers:
+        head.names = rows[start - 1]
+        return start
+    if not start and (not header or count_numbers(rows[0]) >= 2):
+        head.names = commented_header(comments, delimiter, width, by_name or bool(header))
+    if header and not head.names:
+        head.names = rows[start]
+        return start + 1
+    if start and len(above := rows[start - 1]) == width and count_numbers(above):
+        head.doubt = f"{quoted(sample[start - 1][1])} is skipped as a title, though it may be a "
+        head.doubt += "faulty entry. Correct it, or put # before it."
+    elif start and width == 3 == len(above) + 1 and _counts_up(rows[start:]):
+        head.doubt = f"{quoted(sample[start - 1][1])} is skipped as a title. If it is a header, "
+        head.doubt += "above R's row names, pass header=True (--header); if not, put # before it."
+    return start
 
 
-def _sample(file: TextFile) -> tuple[list[Line], str]:
-    """The first lines that are not comments, and the text of the comment just above them."""
+def commented_header(
+    comments: Sequence[str], delimiter: str, width: int, wanted: bool
+) -> list[str] | None:
+    """The names in a comment, where NumPy and SNAP write them. Odd ones count only if `wanted`."""
+    for comment in reversed(comments):
+        for mark in delimiter, WHITESPACE, ",":
+            words = split_line(comment, mark) or []
+            if len(words) == width and is_known_header(words):
+                return words
+    words = (split_line(comments[-1], delimiter) or []) if comments else []
+    return words if wanted and len(words) == width and not count_numbers(words) else None
+
+
+def blank_columns(width: int, rows: Sequence[Sequence[str]]) -> frozenset[int]:
+    return frozenset(at for at in range(width) if not any(r[at] for r in rows if at < len(r)))
+
+
+def is_numbering(fields: Sequence[str]) -> bool:
+    """Whether a line is 0, 1, 2, …, as pandas names columns, perhaps after an unnamed index."""
+    names = list(fields[1:] if fields and not fields[0] else fields)
+    return len(names) > 1 and names == [str(at) for at in range(len(names))]
+
+
+def _counts_up(rows: Sequence[Sequence[str]]) -> bool:
+    return len(rows) > 1 and all(row[:1] == [str(at)] for at, row in enumerate(rows, 1))
+
+
+def _sample(file: TextFile) -> tuple[list[Line], list[str]]:
+    """The first lines that are not comments, and the texts of the comments above them."""
     sample: list[Line] = []
-    comment = ""
+    comments = []
     for number, line in file.lines():
         if not is_comment(line):
             sample.append((number, line))
         elif not sample:
-            comment = line.lstrip('"#% \t')
-        if len(sample) == _SAMPLE_LINES:
+            comments.append(line.lstrip('"#% \t'))
+        if len(sample) == SAMPLE_LINES:
             break
-    return sample, comment
+    return sample, comments
 
 
 def _rows(sample: Sequence[Line], delimiter: str) -> list[list[str]]:
@@ -104,26 +171,29 @@ def _rows(sample: Sequence[Line], delimiter: str) -> list[list[str]]:
     ]
 
 
-def _numbers(fields: Sequence[str]) -> int:
-    return sum(bool(_NUMBER.fullmatch(field)) for field in fields)
+def count_numbers(fields: Sequence[str]) -> int:
+    return sum(map(is_number, fields))
 
 
 def _usual_width(rows: Sequence[Sequence[str]]) -> tuple[int, int]:
     """The commonest number of fields among lines with two numbers, and how many have it."""
-    widths = collections.Counter(len(row) for row in rows if _numbers(row) >= 2)
+    widths = collections.Counter(len(row) for row in rows if count_numbers(row) >= 2)
     return widths.most_common(1)[0] if widths else (0, 0)
 
 
 def _is_entry(fields: Sequence[str], width: int, delimiter: str) -> bool:
     """Whether a line is meant as an entry, if a faulty one, and must not pass for a title."""
-    if _numbers(fields[:1]):
+    if count_numbers(fields[:1]):
         return True
+    if len(fields) > 1 and all(is_number(x) or _MISSING.fullmatch(x) for x in fields):
+        # A rule of dashes or dots under a header is no entry.
+        return bool("".join(fields).strip("-."))
     # Among words, as in 'Survey of 2024', one number does not make an entry.
-    return len(fields) == width and _numbers(fields) >= (2 if delimiter == WHITESPACE else 1)
+    return len(fields) == width and count_numbers(fields) >= (2 if delimiter == WHITESPACE else 1)
 
 
 def _is_header(fields: Sequence[str], width: int, delimiter: str) -> bool:
-    if _numbers(fields):
+    if count_numbers(fields):
         return False
     if delimiter != WHITESPACE and len(fields) > width:
         # The last columns may be empty in the first entries.

@@ -1,62 +1,151 @@
-"""Triplets and edge lists, in delimited text and in Parquet."""
+"""Triplets and edge lists: what delimited text and Parquet have in common."""
 
 from __future__ import annotations
 
 import abc
-from collections.abc import Iterator, Sequence
+import dataclasses
+import re
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet
 
 from ... import blocks
 from ...errors import InputError
-from ...location import Location
-from ...store.sorting import BATCH_ENTRIES, Entries
-from ..files import naming_damage, open_random
+from ...labels import Labels
+from ...store.sorting import Entries
 from ..sequential import Sequential
-from . import fields
-from .columns import choose_columns
-from .lines import TextFile
-from .sniffing import sniff
+from .columns import HOW, Choice, is_known_header
+from .names import Collector, Lookup
+from .options import Reading, inapplicable
+
+USE_LABELS = "If the indices are names or ids, pass labels=True (--labels)."
+
+_SAMPLE_ENTRIES = 200
+
+
+@dataclasses.dataclass(frozen=True)
+class Written:
+    """What the writer of a table knows, so that opening it needs no pass and loses nothing."""
+
+    shape: tuple[int, int]
+    dtype: np.dtype
+    labels: tuple[Labels | None, Labels | None]
+    entries: int
 
 
 class Triplets(Sequential):
-    """A table of entries. Opening reads it once, to check it and to find its shape and dtype."""
+    """A table of entries. Opening reads it once, to check it and find its shape, dtype and names.
+
+    A subclass settles the attributes below, and then calls `_open`.
+    """
 
     sparse = True
     _chosen: list[int]
     _names: list[str] | None
+    _named: tuple[bool, bool] = (False, False)
+    """Whether the rows, and the columns, are given by name."""
+    _base = 0
+    _stated: tuple[int, int] | None = None
+    _shape_from = "the largest indices"
+    _square = False
+    """Whether the rows and the columns are the nodes of one graph."""
+    _symmetric = False
+    """Whether each entry off the diagonal stands for its mirror image too."""
 
     @abc.abstractmethod
-    def _tables(self) -> Iterator[tuple[list[np.ndarray], Any]]:
-        """The chosen columns in pieces, each with a sequence of places for `_error`."""
+    def _tables(self) -> Iterator[tuple[list[Any], Any]]:
+        """The chosen columns in pieces, each with a sequence of places for `_error`.
+
+        Names are PyArrow arrays of `large_string`, and numbers are NumPy arrays.
+        """
 
     @abc.abstractmethod
     def _error(self, place: Any, cause: str) -> InputError: ...
 
-    def _scan(self, index_base: int | None, shape: tuple[int, int] | None) -> None:
-        self._base, self._stated = index_base or 0, shape
-        self.listed, extent, dtypes = 0, (0, 0), set()
-        for rows, cols, values in self._entries():
-            self.listed += len(rows)
-            extent = max(extent[0], int(rows.max()) + 1), max(extent[1], int(cols.max()) + 1)
-            dtypes.add(values.dtype)
-        if not (self.listed or shape):
+    def _warn(self, doubt: str) -> None:
+        warnings.warn(f"{self.location}: {doubt}", stacklevel=2)
+
+    def _choose(self, choice: Choice) -> None:
+        self._chosen = choice.positions
+        if choice.doubt:
+            self._warn(f"{choice.doubt}. Settle it with {HOW}.")
+
+    def _open(self, reading: Reading, written: Written | None, headed: bool = False) -> None:
+        """With `headed`, the user has seen the names, so they are no cause for a warning."""
+        if written:
+            self._stated, self._shape_from = written.shape, "the matrix that was written"
+            self.shape, self.dtype, self.labels = written.shape, written.dtype, written.labels
+            self._keys, self.listed, self._shared = written.labels, written.entries, False
+            return
+        for option in "index_base", "shape":
+            if all(self._named) and getattr(reading, option) is not None:
+                raise inapplicable(option, f"{self.location}, whose indices are labels")
+        if reading.index_base is not None:
+            self._base = reading.index_base
+        if reading.shape:
+            self._stated, self._shape_from = reading.shape, "the shape option"
+        elif all(self._named):
+            self._shape_from = "the labels"
+        self._shared = all(self._named) and (self._square or reading.labels == "shared")
+        sample = self._scan()
+        if reading == Reading() and not self._stated and len(sample) == 3:
+            self._check_not_dense(sample, headed)
+
+    def _scan(self) -> list[Any]:
+        """Find what a pass can tell. Returns the top of the columns."""
+        first = Collector()
+        collectors = first, first if self._shared else Collector()
+        self.listed, extent, dtypes = 0, [0, 0], set()
+        sample: list[Any] = []
+        for columns, places in self._filled_tables():
+            for axis, named in enumerate(self._named):
+                if named:
+                    collectors[axis].add(columns[axis])
+                else:
+                    largest = int(self._indices(columns[axis], axis, places).max())
+                    extent[axis] = max(extent[axis], largest + 1)
+            self.listed += len(columns[0])
+            dtypes |= {values.dtype for values in columns[2:]}
+            sample = sample or [column[:_SAMPLE_ENTRIES].tolist() for column in columns]
+        if not (self.listed or self._stated):
             raise InputError(
                 f"{self.location} holds no entries. If a matrix of zeros is meant, give its "
                 "shape=(rows, columns) (--shape)."
             )
-        self.shape = shape or extent
+        rows = first.labels() if self._named[0] else None
+        cols = rows if self._shared else collectors[1].labels() if self._named[1] else None
+        # Unlike `labels`, these go with a pickle, which could not read the table without them.
+        self.labels = self._keys = rows, cols
+        height, width = self._stated or ([max(extent)] * 2 if self._square else extent)
+        self.shape = rows.length if rows else height, cols.length if cols else width
         self.dtype = np.result_type(*dtypes or [np.int64])
+        return sample
 
-    def _entries(self) -> Iterator[Entries]:
-        for columns, places in self._tables():
-            if len(columns[0]):
-                rows, cols = (self._indices(columns[axis], axis, places) for axis in (0, 1))
-                ones = len(columns) == 2
-                yield Entries(rows, cols, np.ones(len(rows), np.int64) if ones else columns[2])
+    def _check_not_dense(self, sample: list[list[Any]], headed: bool) -> None:
+        """Warn of three columns that look less like entries than like a matrix's own columns."""
+        rows, cols, values = sample
+        names = [self._names[at] for at in self._chosen] if self._names else []
+        if is_known_header(names) or len(rows) < 2:
+            return
+        series = not headed and len({re.sub(r"\d+$", "#", name) for name in names[1:]}) == 1
+        if self._named[0]:
+            numbers = all(re.fullmatch(r"[\d.]+", str(col)) for col in cols)
+            suspect = numbers and series and len(set(rows)) == len(rows)
+        else:
+            distinct = len(set(zip(rows, cols, strict=True)))
+            repeats = len(rows) >= 8 and 3 * distinct <= 2 * len(rows)
+            suspect = series or 0 in values or repeats
+        if suspect:
+            self._warn(
+                "its three columns are read as row, column and value, though they may be those "
+                'of a dense matrix. If they are triplets, say so with format="triplets" (--format '
+                "triplets). If not, load the table with pandas or NumPy, and pass that."
+            )
+
+    def _filled_tables(self) -> Iterator[tuple[list[Any], Any]]:
+        return (table for table in self._tables() if len(table[0][0]))
 
     def _indices(self, found: np.ndarray, axis: int, places: Any) -> np.ndarray:
         base, stop = self._base, self._stated[axis] if self._stated else blocks.MAX_DIMENSION
@@ -64,148 +153,54 @@ class Triplets(Sequential):
             return found.astype(np.int64, copy=False) - base
         at = int(np.argmax((found < base) | (found >= stop + base)))
         if found[at] < base:
-            cause = f"is below {base}, which is the index_base (--index-base)."
+            cause = f"is below {base}, which is the index_base (--index-base). {USE_LABELS}"
         elif self._stated:
             cause = f"is outside the shape {self._stated}. Check shape= (--shape)"
             cause += "." if base else ", or pass index_base=1 (--index-base 1) to count from 1."
         else:
-            cause = f"is beyond the longest side, {stop:,}. Renumber the indices from 0."
+            cause = f"is beyond the longest side, {stop:,}. {USE_LABELS}"
         raise self._error(places[at], f"the {('row', 'column')[axis]} index {found[at]} {cause}")
 
     def batches(self) -> Iterator[Entries]:
-        for rows, cols, values in self._entries():
+        lookups = {keys: Lookup(keys) for keys in set(self._keys) if keys}
+        for columns, places in self._filled_tables():
+            rows, cols = (
+                lookups[keys].find(found) if keys else self._indices(found, axis, places)
+                for axis, (keys, found) in enumerate(zip(self._keys, columns, strict=False))
+            )
+            values = columns[2] if len(columns) > 2 else np.ones(len(rows), np.int64)
             outside = rows.max() >= self.shape[0] or cols.max() >= self.shape[1]
-            if outside or np.result_type(values, self.dtype) != self.dtype:
+            if outside or min(rows.min(), cols.min()) < 0 or not _fits(values, self.dtype):
                 raise InputError(f"{self.location} has changed since it was opened. Open it again.")
-            yield Entries(rows, cols, values.astype(self.dtype, copy=False))
+            values = values.astype(self.dtype, copy=False)
+            yield Entries(rows, cols, values)
+            if self._symmetric and (off := rows != cols).any():
+                yield Entries(cols, rows, values).take(off)
 
     def details(self) -> dict[str, Any]:
         used = [self._names[at] or at if self._names else at for at in self._chosen]
         return {
-            "index_base": self._base,
+            "index_base": None if all(self._named) else self._base,
             "columns": dict(
                 zip(("row", "column", "value"), [*used, None, None, None], strict=False)
             ),
             "shape": list(self.shape),
-            "shape_from": "the shape option" if self._stated else "the largest indices",
+            "shape_from": self._shape_from,
+            **({"labels": "shared" if self._shared else True} if any(self._named) else {}),
+            **({"symmetry": "symmetric"} if self._symmetric else {}),
         }
 
     def __repr__(self) -> str:
         used = ", ".join(str(c) for c in self.details()["columns"].values() if c is not None)
-        return f"{super().__repr__()[:-1]}, {self._base}-based, columns ({used})>"
+        indices = "labelled" if any(self._named) else f"{self._base}-based"
+        return f"{super().__repr__()[:-1]}, {indices}, columns ({used})>"
 
 
-class TextTriplets(Triplets):
-    format = "text triplets"
-
-    def __init__(
-        self,
-        file: TextFile,
-        columns: Sequence[int | str] | None = None,
-        index_base: int | None = None,
-        shape: tuple[int, int] | None = None,
-        header: bool | None = None,
-        delimiter: str | None = None,
-        decimal: str | None = None,
-    ) -> None:
-        self._file, self.location, self._decimal = file, file.location, decimal
-        by_name = any(isinstance(column, str) for column in columns or ())
-        self._head = head = sniff(file, delimiter, header, by_name)
-        self._names, self._chosen = head.names, []
-        if head.width:
-            candidates = [at for at in range(head.width) if at not in head.blank]
-            where = f"{self.location}, line {head.first_line}"
-            self._chosen = choose_columns(columns, head.names, candidates, where)
-        self._scan(index_base, shape)
-
-    def details(self) -> dict[str, Any]:
-        given = {"decimal": self._decimal} if self._decimal else {}
-        head = {"delimiter": self._head.delimiter, "first_line": self._head.first_line}
-        return super().details() | head | given
-
-    def _error(self, place: Any, cause: str) -> InputError:
-        return self._file.error(place, cause)
-
-    def _tables(self) -> Iterator[tuple[list[np.ndarray], Any]]:
-        head = self._head
-        if not head.width:
-            return
-        kinds = dict(zip(self._chosen, (fields.INDEX, fields.INDEX, fields.NUMBER), strict=False))
-        expected = (
-            f"the table has {head.width} columns, of which {', '.join(map(str, self._chosen))} "
-            "(from 0) must hold numbers. Correct the line, or see the options columns=, header= "
-            "and delimiter= (--columns, --header, --delimiter)."
-        )
-        layout = fields.Layout(head.delimiter, head.width, kinds, self._decimal, expected)
-        yield from map(
-            fields.TableParser(self._file, layout).parse, self._file.chunks(head.first_line)
-        )
-
-
-class ParquetTriplets(Triplets):
-    """One Parquet file, or the `parts` of a folder, which have the same columns."""
-
-    format = "Parquet triplets"
-
-    def __init__(
-        self,
-        location: Location,
-        parts: Sequence[Location],
-        columns: Sequence[int | str] | None = None,
-        index_base: int | None = None,
-        shape: tuple[int, int] | None = None,
-    ) -> None:
-        self.location, self._parts = location, parts
-        with open_random(parts[0]) as stream, naming_damage(parts[0], "Parquet"):
-            self._stored = pyarrow.parquet.ParquetFile(stream).schema_arrow.names
-        unnamed = "__index_level_", "__null_dask_index__"
-        self._names = ["" if name.startswith(unnamed) else name for name in self._stored]
-        candidates = [at for at, name in enumerate(self._names) if name]
-        if len(candidates) < 2:
-            raise InputError(f"{location} needs two columns, for the row and the column index.")
-        self._chosen = choose_columns(columns, self._names, candidates, str(location))
-        self._scan(index_base, shape)
-
-    def _error(self, place: Any, cause: str) -> InputError:
-        return InputError(f"{self._parts[place[0]]}, row {place[1]} (from 0): {cause}")
-
-    def _tables(self) -> Iterator[tuple[list[np.ndarray], Any]]:
-        names = [self._stored[at] for at in self._chosen]
-        for number, part in enumerate(self._parts):
-            with open_random(part) as stream, naming_damage(part, "Parquet"):
-                # A buffer keeps PyArrow from reading a whole row group at once.
-                file = pyarrow.parquet.ParquetFile(stream, buffer_size=2**20, pre_buffer=False)
-                start = 0
-                for batch in file.iter_batches(BATCH_ENTRIES, columns=names, use_threads=False):
-                    rows = np.arange(start, start + batch.num_rows)
-                    places = np.column_stack([np.full_like(rows, number), rows])
-                    start += batch.num_rows
-                    yield (
-                        [self._column(batch, n, at < 2, places) for at, n in enumerate(names)],
-                        places,
-                    )
-
-    def _column(self, batch: pa.RecordBatch, name: str, index: bool, places: Any) -> np.ndarray:
-        column = batch.column(name)
-        if pa.types.is_dictionary(column.type):
-            column = column.dictionary_decode()
-        if pa.types.is_decimal(column.type):
-            column = column.cast(pa.float64())
-        if column.null_count:
-            at = int(np.argmax(column.is_null().to_numpy(zero_copy_only=False)))
-            raise self._error(places[at], f"{name!r} is null. Drop the row, or fill it in.")
-        found: np.ndarray = column.to_numpy(zero_copy_only=False)
-        if found.dtype.kind not in ("iuf" if index else "biuf"):
-            raise InputError(
-                f"{self.location}: the column {name!r} holds {column.type}, not numbers. Choose "
-                "others with columns= (--columns)."
-            )
-        if not index:
-            wider: dict[str, Any] = {"b": np.int64, "f": np.result_type(found, np.float32)}
-            return found.astype(wider.get(found.dtype.kind, blocks.summing_dtype(found.dtype)))
-        if found.dtype.kind == "f":
-            found = found.astype(np.float64)
-            if (wrong := ~np.isfinite(found) | (found != np.floor(found))).any():
-                at = int(np.argmax(wrong))
-                raise self._error(places[at], f"the index {found[at]} is not a whole number.")
-        return found
+def _fits(values: np.ndarray, dtype: np.dtype) -> bool:
+    """Whether `dtype` holds the values. Those of a narrow type are read in a wider one."""
+    if np.result_type(values, dtype) == dtype:
+        return True
+    if values.dtype.kind == "c" != dtype.kind:
+        return False
+    with np.errstate(all="ignore"):
+        return np.array_equal(values.astype(dtype), values, equal_nan=True)

@@ -302,7 +302,7 @@ def test_parquet(tmp_path, check):
         ([0, None], "row 1 .*null"),
         ([0, 0.5], "row 1 .*whole number"),
         ([0, -1], "row 1 .*below 0"),
-        (["a", "b"], "holds string"),
+        ([[0], [1]], "holds list"),
     ],
 )
 def test_wrong_parquet(tmp_path, rows, message):

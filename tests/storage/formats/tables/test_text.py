@@ -60,16 +60,6 @@ FORMS = {
 }
 
 
-@pytest.fixture
-def save(tmp_path):
-    def save(content, suffix="mtx"):
-        path = tmp_path / f"données de l'été.{suffix}"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return save
-
-
 @pytest.mark.parametrize("suffix", CLEAN)
 @pytest.mark.parametrize("form", FORMS)
 def test_files_as_people_save_them(save, monkeypatch, suffix, form):
@@ -150,7 +140,7 @@ INTEGER = BANNER.replace("real", "integer")
         ("csv", "0,0,1\n1,,1\n", 2, "empty"),
         ("csv", "x,0,1\n1,1,1\n", 1, "'x' is not a number"),
         ("csv", "0,0,1\n1,1,NA\n", 2, "'NA' is not a number"),
-        ("csv", "from,to\nann,bob\n", 2, "not labels"),
+        ("csv", "0:1\n1:1\n", 2, "--delimiter.*--labels"),
         ("csv", "0,0,1,9\n1,1,1,9\n", 1, r"4 columns.*--columns"),
         ("csv", "0;0;1.234\n1;1;5\n", 1, "thousands"),
         ("csv", "0;0;1,5\n1;1;1.234,5\n", 2, "decimal mark"),
@@ -193,7 +183,7 @@ ONES, VALUES = [[0, 1], [0, 1]], [[0, 5], [0, 7]]
     [
         ("0 1\n1 1\n", {}, ONES),
         ("# Graph\n# FromNodeId\tToNodeId\n0\t1\n1\t1\n", {}, ONES),
-        ("0,1,2\n0,1,3\n1,1,7\n", {}, VALUES),
+        ("0,1,3\n0,1,2\n1,1,7\n", {}, VALUES),
         ("1 2 5 # first\n2 2 7\n", {"index_base": 1}, VALUES),
         ("0|1|5\n1|1|7\n", {"shape": (3, 2)}, [*VALUES, [0, 0]]),
         ("0:1:5\n1:1:7\n", {"delimiter": ":"}, VALUES),
@@ -277,6 +267,8 @@ FUZZ_SEEDS = [
     "%%MatrixMarket matrix coordinate complex hermitian\n2 2 2\n1 1 1 0\n2 1 3 4\n",
     'Title\n"";"i";"j";"x"\n"a";0;1;2,5\n"b";1;0;3\n',
     "# from to\n0\t1\n2\t3\n",
+    'user,item,rating\n"a,\n""b",x,1\n#c,y,2.5\n',
+    "% sym unweighted\n% 2 3 3\n1 2\n2 3\n",
 ]
 FUZZ_TOKENS = [
     *(bytes([c]) for c in b'\n\r\t ,;|"%#-+.eEdx019\0\x0b\x1c\xff'),
@@ -300,6 +292,7 @@ def fuzz(path, seeds):
         rng = random.Random(seed)
         path.write_bytes(mutated(rng))
         options = [{"header": True}, {"header": False}, {"columns": [1, 0]}, {"decimal": ","}]
+        options += [{"labels": True}, {"labels": "shared"}, {"labels": True, "header": True}]
         try:
             open_matrix(path, **rng.choice([{}] * 9 + options)).measure()
             read += 1
@@ -308,5 +301,6 @@ def fuzz(path, seeds):
     return read
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_fuzzed_text_raises_only_our_errors(tmp_path):
     assert fuzz(tmp_path / "fuzzed.txt", range(1000)) > 70

@@ -1,0 +1,184 @@
+"""Triplets and edge lists in delimited text."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ... import blocks
+from ...errors import InputError
+from . import fields
+from .columns import OWN_NAMES, Choice, choose_columns
+from .lines import TextFile, quoted
+from .names import unescaped
+from .options import Reading
+from .records import NameParser
+from .size_lines import bare_size_line, konect
+from .sniffing import Head, is_numbering, sniff
+from .sniffing_names import NamedHead, sniff_names
+from .triplets import USE_LABELS, Triplets, Written
+
+_WRITTEN_KINDS = {"f": fields.REAL, "u": fields.UNSIGNED}
+
+
+class TextTriplets(Triplets):
+    format = "text triplets"
+
+    def __init__(
+        self,
+        file: TextFile,
+        header: bool | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        written: Written | None = None,
+        **options: Any,
+    ) -> None:
+        reading = Reading(**options)
+        self._file, self.location, self._decimal = file, file.location, decimal
+        self._value_kind = _WRITTEN_KINDS.get(written.dtype.kind if written else "", fields.NUMBER)
+        self._remarks: list[Any] = []
+        if written:
+            assert delimiter
+            self._named = bool(written.labels[0]), bool(written.labels[1])
+            self._head: Head = Head(delimiter, 2, 3, OWN_NAMES)
+            self._names, self._chosen = OWN_NAMES, [0, 1, 2]
+            self._open(reading, written)
+            return
+        network = konect(file)
+        if network:
+            self._square, self._symmetric = network.structure != "bip", network.structure == "sym"
+            self._base, header = 1, False
+        skipped = header is None and file.named_mtx and bare_size_line(file)
+        if skipped:
+            self._stated, self._shape_from = skipped[1], "the size line"
+            file = file.below(skipped[0])
+        self._head = head = self._sniff(file, reading, delimiter, header)
+        self._names, self._chosen = head.names, []
+        if head.doubt:
+            self._warn(head.doubt)
+        if network and head.width > 3 and reading.columns is None:
+            # The fourth column is a time.
+            self._chosen = [0, 1, 2]
+        elif head.width:
+            self._choose(self._choice(head, reading))
+        if network and network.shape and self._chosen[:2] != [1, 0] and reading.index_base != 0:
+            self._stated, self._shape_from = network.shape, "the size line"
+        if self._stated:
+            blocks.check_shape(self._stated, f"{self.location}: the size line")
+        if self._symmetric and len(set(reading.shape or self._stated or [0])) > 1:
+            raise InputError(f"{self.location} is an undirected graph, so it must be square.")
+        self._open(reading, None, headed=bool(header))
+        if network and len(self._chosen) == 2 and self.listed < (network.edges or 0):
+            self._warn(
+                f"its size line promises {network.edges:,} edges, but it lists {self.listed:,}. "
+                "It may be cut short: fetch it again, or correct the size line."
+            )
+        if header is None and not skipped and not head.names:
+            self._check_first_entry()
+        self._check_marked_names()
+        self.listed *= 1 + self._symmetric
+
+    def _sniff(
+        self, file: TextFile, reading: Reading, delimiter: str | None, header: bool | None
+    ) -> Head:
+        """The top of the table. This also settles whether its indices are names."""
+        by_name = any(isinstance(column, str) for column in reading.columns or ())
+        self._named = bool(reading.labels), bool(reading.labels)
+        head = sniff_names(file, delimiter, header, by_name)
+        if head is None:
+            return sniff(file, delimiter, header, by_name)
+        if reading.labels:
+            return head
+        if reading.columns is None and (sides := head.own_sides()):
+            self._named = sides
+            return head
+        try:
+            indices = self._choice(head, reading).positions[:2]
+        except InputError as refusal:
+            try:
+                return sniff(file, delimiter, header, by_name)
+            except InputError:
+                if head.holds_names([0, 1]):
+                    raise refusal from None
+                raise
+        # One line of words alone is a header or a title.
+        if (len(head.entries) > 1 or not head.doubt) and head.holds_names(indices):
+            self._named = True, True
+            return head
+        return sniff(file, delimiter, header, by_name)
+
+    def _choice(self, head: Head, reading: Reading) -> Choice:
+        candidates = [at for at in range(head.width) if at not in head.blank] or [0]
+        where = f"{self.location}, line {head.first_line}"
+        return choose_columns(reading.columns, head.names, candidates, where)
+
+    def _check_first_entry(self) -> None:
+        """Warn of a first entry that may be pandas' header, or a Matrix Market size line."""
+        head = self._head
+        number, line = next(self._file.lines(head.first_line), (0, ""))
+        cells = fields.split_line(line, head.delimiter) or []
+        if number == 1 and is_numbering(cells) and (len(cells) > 2 or head.delimiter == ","):
+            what = "the header that pandas gives to columns without names"
+        elif self.listed > 2 and cells == [
+            *(str(side - 1 + self._base) for side in self.shape),
+            str(self.listed - 1),
+        ]:
+            what = "a size line"
+        else:
+            return
+        self._warn(
+            f"{quoted(line)} is read as an entry, though it may be {what}. Say which with "
+            "header=True (--header) or header=False (--no-header)."
+        )
+
+    def _check_marked_names(self) -> None:
+        """Warn of entries that may be comments: remarks, or marked numbers among plain ones."""
+        found = [record.text for record in self._remarks]
+        first = self.labels[self._chosen.index(0)] if 0 in self._chosen[:2] else None
+        if first and first.arrow.type != pa.int64():
+            marked = pc.match_substring_regex(first.arrow, r"^[#%]+[0-9]+$")
+            plain = pc.ascii_is_decimal(first.arrow).true_count
+            if 0 < marked.true_count == first.length - plain < first.length:
+                found.append(first.arrow.filter(marked)[0].as_py())
+        if found:
+            self._warn(
+                f"{quoted(found[0])} fits the table, so its line is read as an entry. If it is a "
+                "comment, remove it."
+            )
+
+    def details(self) -> dict[str, Any]:
+        given = {"decimal": self._decimal} if self._decimal else {}
+        head = {"delimiter": self._head.delimiter, "first_line": self._head.first_line}
+        return super().details() | head | given
+
+    def _error(self, place: Any, cause: str) -> InputError:
+        return self._file.error(place, cause)
+
+    def _tables(self) -> Iterator[tuple[list[Any], Any]]:
+        head = self._head
+        if not head.width:
+            return
+        wanted = [*(fields.NAME if x else fields.INDEX for x in self._named), self._value_kind]
+        kinds = dict(zip(self._chosen, wanted, strict=False))
+        numeric = ", ".join(str(at) for at, kind in kinds.items() if kind != fields.NAME)
+        expected = (
+            f"the table has {head.width} columns"
+            + (f", of which {numeric} (from 0) must hold numbers" if numeric else "")
+            + ". Correct the line, or see the options columns=, header= and delimiter= (--columns, "
+            "--header, --delimiter)."
+        )
+        layout = fields.Layout(head.delimiter, head.width, kinds, self._decimal, expected)
+        if not any(self._named):
+            layout = dataclasses.replace(layout, for_indices=USE_LABELS)
+            chunks = self._file.chunks(head.first_line)
+            yield from map(fields.TableParser(self._file, layout).parse, chunks)
+            return
+        parser = NameParser(self._file, layout, isinstance(head, NamedHead) and head.padded)
+        self._remarks = parser.remarks
+        ours = set(OWN_NAMES) <= set(head.names or ())
+        for columns, places in parser.tables(head.first_line):
+            yield [unescaped(c) if ours and isinstance(c, pa.Array) else c for c in columns], places
