@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
+import shutil
 import tempfile
-from collections.abc import Mapping
+import weakref
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from .export import writers
+from .export import anndata_files, writers
 from .export.publish import draft_folder, publish
-from .export.target import check_target, output_format
+from .export.target import TABLES, check_target, output_format
 from .formats.sequential import Sequential, sorted_pieces
+from .labels import Labels
 from .location import Location
 from .matrix import Matrix, Transposed, Windowed
 from .opening import open_matrix
@@ -22,10 +26,12 @@ from .store.stored_matrix import StoredMatrix
 from .store.transaction import Transaction
 
 _WRITERS = {
-    "csr-zarr": writers.write_csr_zarr,
+    "csr-zarr": anndata_files.write_csr_zarr,
     "dense-zarr": writers.write_dense_zarr,
     "mtx": writers.write_mtx,
     "npz": writers.write_npz,
+    "npy": writers.write_npy,
+    "h5ad": anndata_files.write_h5ad,
 }
 
 
@@ -46,10 +52,11 @@ def convert(
     source : path, URL or array
         Whatever `open_matrix` takes.
     target : path or URL
-    to : {"gcepc", "csr-zarr", "dense-zarr", "mtx", "npz"}, optional
-        Our own store; an AnnData store whose ``X`` is CSR; a Zarr array; Matrix Market; or a CSR
-        array for `scipy.sparse.load_npz`. By default, "mtx" for a name that ends in .mtx,
-        .mtx.gz or .mtx.bz2, "npz" for .npz, and otherwise "gcepc".
+    to : str, optional
+        "gcepc", our own store; "parquet", "csv" or "tsv", a table of `row`, `column` and
+        `value`; "h5ad" or "csr-zarr", AnnData; "dense-zarr" or "npy", an array; "mtx", Matrix
+        Market; or "npz", for `scipy.sparse.load_npz`. By default, what the name's suffix says,
+        and otherwise "gcepc". Text is compressed if the name ends in .gz or .bz2.
     overwrite : bool
         Replace a matrix at `target`, once the new one is complete. Nothing else is replaced.
     storage_options : dict, optional
@@ -58,12 +65,12 @@ def convert(
     client : distributed.Client, optional
         Computes a source that is a Dask array. By default, Dask's current scheduler does.
     **read_options
-        As for `open_matrix`.
+        As for `open_matrix`, such as `labels`.
 
     Returns
     -------
     Matrix
-        The target, opened.
+        The target, opened. It has the source's shape and labels, even if the format has not.
     """
     location = Location(target, storage_options)
     format = output_format(location, to)
@@ -72,11 +79,14 @@ def convert(
     check_target(location, format, overwrite, named)
     matrix = open_matrix(source, storage_options=storage_options, **read_options)
     inputs = [matrix.location] if matrix.location else []
+    # Read now, since the source may be gone before the result is.
+    labels = tuple(side and Labels.of(side.arrow, side.keyed) for side in matrix.labels)
+    carried = {"labels": labels, "best_first": matrix.best_first}
     if format == "gcepc":
         with Transaction(location, overwrite, inputs) as transaction:
             # Refuses to discard an interrupted product, unless told to overwrite.
             transaction.resume("a conversion")
-            return transaction.finish(_tiles(matrix, transaction.folder, client))
+            return transaction.finish(_tiles(matrix, transaction.folder, client).replace(**carried))
     check_target(location, format, overwrite, inputs)
     with contextlib.ExitStack() as stack:
         beside = local = stack.enter_context(draft_folder(location))
@@ -87,14 +97,38 @@ def convert(
             on_workers = not isinstance(matrix, Windowed | Sequential)
             shared = TileFolder(beside / "tiles", lease=beside / "lease", root=beside)
             matrix = _tiles(matrix, shared if on_workers else TileFolder(local / "tiles"), client)
+        matrix = matrix.replace(**carried)
         draft = local / "draft" / location.name
         with location.naming_errors("write"):
             os.makedirs(draft.parent.url)
-            _WRITERS[format](matrix, draft)
+            if format in TABLES:
+                reopen = _write_table(matrix, draft, location, format)
+            else:
+                _WRITERS[format](matrix, draft)
+                reopen = functools.partial(
+                    open_matrix, location.url, storage_options=storage_options
+                )
         # Something else may have come there in the meantime.
         check_target(location, format, overwrite, inputs)
         publish(draft, location, beside)
-    return open_matrix(location.url, storage_options=storage_options)
+    return reopen().replace(**carried)
+
+
+def _write_table(
+    matrix: Windowed, draft: Location, target: Location, format: str
+) -> Callable[[], Matrix]:
+    """Write a table. Returns what opens it, once it is at `target`."""
+    from .export import tables
+
+    written = tables.write_table(matrix, draft, format)
+    if not tables.names_repeat(matrix):
+        return functools.partial(tables.open_written, target, format, written)
+    # The table has lost which of two lines of one name an entry is in, so a copy stands for it.
+    folder = Location(tempfile.mkdtemp(prefix="gcepc-"))
+    weakref.finalize(folder, shutil.rmtree, folder.url, ignore_errors=True)
+    copy = write_tiles(matrix, TileFolder(folder / "tiles"))
+    kind = f"copy of the {format} table"
+    return functools.partial(copy.replace, location=target, format=kind, shared=False, owner=folder)
 
 
 def _tiles(matrix: Matrix, folder: TileFolder, client: Any) -> StoredMatrix:

@@ -14,8 +14,8 @@ import zarr
 
 from gcepc_storage.convert import convert
 from gcepc_storage.errors import GcepcError, InputError, OutputExistsError, StoreError
-from gcepc_storage.export import writers
-from gcepc_storage.export.target import check_target, output_format
+from gcepc_storage.export import streams
+from gcepc_storage.export.target import FORMATS, check_target, output_format
 from gcepc_storage.formats.stamp import stamp
 from gcepc_storage.location import Location
 from gcepc_storage.matrix import Windowed
@@ -35,6 +35,10 @@ TARGETS = {
     "a.mtx.gz": (None, read_mtx),
     "a.mtx.bz2": (None, read_mtx),
     "a.npz": (None, sp.load_npz),
+    "a.npy": (None, np.load),
+    "a.h5ad": (None, lambda path: anndata.read_h5ad(path).X),
+    "a.parquet": (None, None),
+    "a.csv.gz": (None, None),
 }
 each_target = pytest.mark.parametrize("name", TARGETS)
 
@@ -42,7 +46,8 @@ each_target = pytest.mark.parametrize("name", TARGETS)
 def round_trip(source, expected, folder, name, **options):
     to, read = TARGETS[name]
     matrix = convert(source, folder / name, to=to, **options)
-    np.testing.assert_array_equal(dense(read(folder / name)), dense(expected))
+    if read:
+        np.testing.assert_array_equal(dense(read(folder / name)), dense(expected))
     np.testing.assert_array_equal(matrix.to_numpy(), dense(expected))
     assert [path.name for path in folder.iterdir()] == [name]
     return matrix
@@ -87,10 +92,10 @@ def test_products_with_transposed_unsorted_and_absent_tiles(tmp_path, name, spar
         assert sp.load_npz(tmp_path / "out" / name).has_canonical_format
 
 
-@pytest.mark.parametrize("name", ["csr.zarr", "a.npz", "a.mtx"])
+@pytest.mark.parametrize("name", ["csr.zarr", "a.npz", "a.mtx", "a.h5ad", "a.parquet"])
 def test_long_rows_long_gaps_and_explicit_zeros(tmp_path, monkeypatch, name):
     monkeypatch.setattr(Windowed.pieces, "__defaults__", (60,))
-    monkeypatch.setattr(writers, "_ROWS_PER_STEP", 16)
+    monkeypatch.setattr(streams, "ROWS_PER_STEP", 16)
     rows, cols = [3] + [20] * 12 + [21], [5, *range(12), 0]
     array = sp.coo_array((np.arange(14.0), (rows, cols)), shape=(40, 12))
     assert round_trip(array, array, tmp_path, name).to_scipy().nnz == 14
@@ -112,19 +117,19 @@ def test_a_target_is_replaced_only_on_request_and_by_a_whole_matrix(tmp_path, sp
         convert(bad, tmp_path / name, to=to)
     assert list(tmp_path.iterdir()) == [bad]
 
-    round_trip(A, A, folder, name)
+    kept = round_trip(A, A, folder, name)
     with pytest.raises(OutputExistsError, match="--overwrite"):
         convert(2 * A, folder / name, to=to)
     with pytest.raises(InputError, match="promises 5"):
         convert(bad, folder / name, to=to, overwrite=True)
     with pytest.raises(InputError, match="the input"):
         convert(folder / name, folder / name, to=to, overwrite=True)
-    assert np.array_equal(dense(read(folder / name)), A.toarray())
+    assert np.array_equal(dense(read(folder / name) if read else kept.load()), A.toarray())
     round_trip(2 * A, 2 * A, folder, name, overwrite=True)
     assert not any(spill_folder.iterdir())
 
 
-@pytest.mark.parametrize("to", ["gcepc", "csr-zarr", "dense-zarr", "mtx", "npz"])
+@pytest.mark.parametrize("to", FORMATS)
 def test_only_a_matrix_is_ever_replaced(tmp_path, to):
     (tmp_path / "folder").mkdir()
     (tmp_path / "folder" / "thesis.tex").write_text("1 2 3\n")
@@ -142,9 +147,10 @@ def test_only_a_matrix_is_ever_replaced(tmp_path, to):
 
 def test_the_format_follows_the_suffix():
     names = {"c.MTX.gz": "mtx", "c.npz": "npz", "c.zarr": "gcepc", "c": "gcepc"}
+    names |= {"c.tsv.gz": "tsv", "c.csv": "csv", "c.h5ad": "h5ad", "c.parquet": "parquet"}
     assert {name: output_format(Location(name), None) for name in names} == names
     assert output_format(Location("c.txt"), "mtx") == "mtx"
-    for name, to in ("c.csv", None), ("c.h5ad", None), ("c", "csv"):
+    for name, to in ("c.txt", None), ("c.h5ad.gz", None), ("c.csv.zst", None), ("c", "xls"):
         with pytest.raises(InputError, match="--to"):
             output_format(Location(name), to)
 
@@ -155,7 +161,7 @@ def test_a_huge_sparse_matrix_is_not_written_densely(tmp_path):
     assert not any(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("name", ["a.zarr", "csr.zarr", "a.mtx.gz"])
+@pytest.mark.parametrize("name", ["a.zarr", "csr.zarr", "a.mtx.gz", "a.parquet"])
 def test_s3_output(s3, name):  # noqa: F811
     url, options = s3
     write = functools.partial(convert, to=TARGETS[name][0], storage_options=options)
