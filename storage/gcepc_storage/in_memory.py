@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import sys
 from typing import Any
@@ -44,12 +45,16 @@ class SparseInMemory(Windowed):
 
     def __init__(self, array: Any, name: str = "The sparse array") -> None:
         self.shape = blocks.check_shape(array.shape, name)
-        self.dtype = blocks.check_dtype(array.dtype, name)
+        self.dtype = sparse_dtype(array.dtype, name)
         self.vector = array.ndim == 1
         self._name = name
         self._csr: CsrArrays | None = None
         if array.format == "csr" and not self.vector and self._adopt(array):
             return
+        if array.dtype != self.dtype and array.format not in ("lil", "dok"):
+            # SciPy can hold values that it cannot convert, such as big-endian ones.
+            array = copy.copy(array)
+            array.data = array.data.astype(self.dtype)
         # Triplets sorted by row take no memory for empty rows, of which there may be billions.
         coo = array.tocoo()
         rows, cols = (coo.coords[0], np.zeros_like(coo.coords[0])) if self.vector else coo.coords
@@ -70,7 +75,8 @@ class SparseInMemory(Windowed):
         )
         if blocks.summing_dtype(self.dtype) != self.dtype:
             # A fresh object, because SciPy caches this flag and users edit the buffers.
-            fresh = sp.csr_array((array.data, array.indices, array.indptr), shape=self.shape)
+            values = np.broadcast_to(True, len(array.data))
+            fresh = sp.csr_array((values, array.indices, array.indptr), shape=self.shape)
             if not fresh.has_canonical_format:
                 self._csr = None
         return self._csr is not None
