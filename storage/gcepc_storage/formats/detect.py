@@ -8,10 +8,13 @@ from typing import NamedTuple
 
 from ..errors import InputError, NotFoundError, StoreError
 from ..location import Location
-from .files import naming_damage, open_random
+from ..web import ZARR_METADATA
+from .arrays.ten_x_files import ten_x_files, ten_x_prefix
+from .files import naming_damage, open_random, refuse_dangling
 from .tables.parquet_folder import parquet_parts
 
-ZARR_METADATA = "zarr.json", ".zgroup", ".zarray"
+_HEAD_BYTES = 2**14
+"""What is downloaded at a time to tell a file's kind."""
 
 _MAGIC = {
     b"\x89HDF\r\n\x1a\n": "hdf5",
@@ -23,10 +26,10 @@ _MAGIC = {
 
 class Found(NamedTuple):
     kind: str
-    """zarr, zipped-zarr, hdf5, npy, npz, parquet, parquet-folder or text."""
+    """zarr, zipped-zarr, hdf5, npy, npz, 10x, parquet, parquet-folder or text."""
     location: Location
     inner: str = ""
-    """The rest of the path, inside the file or store."""
+    """The rest of the path, inside the file or store; for 10x, the prefix of the files' names."""
 
 
 def detect(location: Location) -> Found:
@@ -35,13 +38,19 @@ def detect(location: Location) -> Found:
             return Found(_file_kind(location), location)
         if _is_zarr(location):
             return _zarr_root(location, "")
+        if (prefix := ten_x_prefix(location)) is not None:
+            return Found("10x", location, prefix)
         if parquet_parts(location):
             return Found("parquet-folder", location)
+        for name in ZARR_METADATA:
+            refuse_dangling(location / name)
         names = location.children()
-        holds = f"It holds {', '.join(names[:8])}." if names else "It is empty."
+        holds = f" It holds {', '.join(names[:8])}." if names else " It is empty."
         raise InputError(
-            f"{location} is a folder, but not a Zarr store. {holds} Name a matrix file or store."
+            f"{location} is a folder, but not a Zarr store.{holds * location.listable} Name a "
+            "matrix file or store."
         )
+    refuse_dangling(location)
     outer, inner = location, ""
     while _has_parent(outer):
         outer, inner = outer.parent, f"{outer.name}/{inner}".rstrip("/")
@@ -53,6 +62,10 @@ def detect(location: Location) -> Found:
         elif (kind := _file_kind(outer)) in ("hdf5", "zipped-zarr"):
             return Found(kind, outer, inner)
         break
+    if not location.listable and ten_x_files(location, ""):
+        return Found("10x", location)
+    if _has_parent(location) and ten_x_files(location.parent, location.name):
+        return Found("10x", location.parent, location.name)
     raise NotFoundError(f"{location} does not exist.")
 
 
@@ -75,7 +88,7 @@ def _zarr_root(node: Location, inner: str) -> Found:
 
 
 def _file_kind(location: Location) -> str:
-    with open_random(location) as file:
+    with open_random(location, _HEAD_BYTES) as file:
         with location.naming_errors("read"):
             head = file.read(8)
         kind = next((kind for magic, kind in _MAGIC.items() if head.startswith(magic)), "text")

@@ -3,28 +3,78 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
-from typing import IO
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import IO, TypeVar
 
-from ..errors import GcepcError, NotFoundError, StoreError
+from ..errors import GcepcError, InputError, NotFoundError, StoreError
 from ..location import Location
 
+T = TypeVar("T")
+
 _REMOTE_BLOCK_BYTES = 2**20
+_REQUESTS_AT_ONCE = 4
+
+_LARGEST_WITHOUT_RANGES = 16 * 2**20
+"""A file may be downloaded whole for each part of it that is wanted, up to this size."""
 
 
 @contextlib.contextmanager
-def open_random(location: Location) -> Iterator[IO[bytes]]:
+def open_random(location: Location, ahead: int = _REMOTE_BLOCK_BYTES) -> Iterator[IO[bytes]]:
     """Open a file for scattered reads, where fsspec's usual read-ahead would be wasted."""
     try:
         with location.naming_errors("open"):
             fs, path = location.filesystem()
-            file = (
-                location.open() if location.local else fs.open(path, block_size=_REMOTE_BLOCK_BYTES)
-            )
+            file = location.open() if location.local else fs.open(path, block_size=ahead)
     except NotFoundError:
         raise not_visible(location) from None
     with file:
         yield file
+
+
+def read_part(location: Location, start: int | None = None, stop: int | None = None) -> bytes:
+    """The bytes `[start:stop]` of a file, where `start` is negative if there is no `stop`."""
+    with location.naming_errors("read"):
+        fs, path = location.filesystem()
+        content = bytes(fs.cat_file(path, start=start, end=stop))
+    if start is None or len(content) <= (-start if stop is None else stop - start):
+        return content
+    # A plain web server answers a request for a range with the whole file.
+    if len(content) > _LARGEST_WITHOUT_RANGES:
+        raise StoreError(
+            f"Cannot read a part of {location}: its server does not answer range requests. "
+            "Download it first."
+        )
+    return content[start:stop]
+
+
+def for_each(ask: Callable[[Location], T], files: Sequence[Location]) -> list[T]:
+    """An answer for each file. Several are asked at once, since each may wait for a server."""
+    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+        return list(pool.map(ask, files))
+
+
+def refuse_dangling(location: Location) -> None:
+    """Raise if a path that is not there leads through a link whose target is missing."""
+    if not location.local:
+        return
+    path = location.url
+    while not os.path.lexists(path):
+        path = os.path.dirname(path)
+    if not os.path.exists(path):
+        raise NotFoundError(
+            f"{path} is a link to {os.readlink(path)}, which does not exist or which this process "
+            "cannot see. Fetch the data first, as with `git annex get` or `dvc pull`."
+        )
+
+
+def rewritten(name: object) -> InputError:
+    """The error for a file whose header no longer says what it did."""
+    return InputError(
+        f"{name} has changed since it was opened: its shape, type or layout is another. "
+        "Open it again."
+    )
 
 
 def not_visible(location: Location) -> NotFoundError:

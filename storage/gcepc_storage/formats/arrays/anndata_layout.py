@@ -2,31 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, Protocol
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
-from ...errors import DamagedError, InputError
-from ...location import Location
+from ...errors import DamagedError, GcepcError, InputError
 from ...matrix import Windowed
+from ..files import rewritten
+from .anndata_names import axis_labels
 from .chunked import ChunkedArray
 from .in_place import CsrInPlace, DenseInPlace
+from .tree import Node, Tree, as_text, join, name_of
 
-_HOLDERS = "raw", "layers", "obsm", "obsp", "varm", "varp"
+_HOLDERS = "layers", "obsm", "obsp", "varm", "varp", "raw/varm"
+_NOT_MATRICES = "obs", "var", "uns", "raw"
 _MOST_SUGGESTIONS = 12
-
-
-class Tree(Protocol):
-    """Groups and arrays by path. Only what is asked for is looked at, so the rest may be odd."""
-
-    container: str
-    location: Location | None
-
-    def node(self, path: str) -> ChunkedArray | Mapping[str, Any] | None:
-        """An array, the attributes of a group, or None."""
-
-    def children(self, path: str) -> list[str]: ...
+_MOST_LOOKED_AT = 100
 
 
 def open_element(tree: Tree, inner: str) -> Windowed:
@@ -35,44 +29,101 @@ def open_element(tree: Tree, inner: str) -> Windowed:
         node = tree.node(path)
         if isinstance(node, ChunkedArray):
             kind = f"dense array in {tree.container}" if path else f"{tree.container} array"
-            return DenseInPlace(node, tree.location, path, kind)
+            matrix = DenseInPlace(node, tree.location, path, kind)
+            matrix.labels = axis_labels(tree, path, matrix.shape)
+            return matrix
         if node is None:
             break
-        if layout := _sparse_layout(node):
-            return _open_sparse(tree, path, layout, node)
-    paths = [join(holder, name) for holder in _HOLDERS for name in tree.children(holder)]
-    paths = paths or tree.children("")
+        if _sparse_layout(node):
+            return _open_sparse(tree, path)
+    looked_at = itertools.islice(_candidates(tree), _MOST_LOOKED_AT)
+    paths = [path for path in dict.fromkeys(looked_at) if _is_matrix(tree, path)]
     example = f" It holds {', '.join(paths[:_MOST_SUGGESTIONS])}." if paths else ""
     raise InputError(
-        f"{tree.location or 'The group'} has no matrix at {inner or 'X'!r}.{example} Name one by "
-        "adding its path to that of the file, as in data.h5ad/layers/counts."
+        f"{name_of(tree, '')} has no matrix at {inner or 'X'!r}.{example} Name one by adding its "
+        "path to that of the file, as in data.h5ad/layers/counts."
     )
 
 
-def join(*names: str) -> str:
-    return "/".join(filter(None, names))
+def _candidates(tree: Tree) -> Iterator[str]:
+    def below(path: str) -> list[str]:
+        try:
+            return [join(path, name) for name in tree.children(path)]
+        except GcepcError:
+            return []
+
+    yield from ("X", "raw/X")
+    yield from itertools.chain.from_iterable(map(below, _HOLDERS))
+    others = [path for path in below("") if path not in (*_NOT_MATRICES, "X")]
+    yield from others
+    for path in others:
+        if not _is_matrix(tree, path):
+            yield from below(path)
+
+
+def _is_matrix(tree: Tree, path: str) -> bool:
+    try:
+        node: Node = tree.node(path)
+    except GcepcError:
+        return False
+    if isinstance(node, ChunkedArray):
+        return len(node.shape) in (1, 2) and node.dtype.kind in "biufc"
+    return bool(node and _sparse_layout(node))
 
 
 def _sparse_layout(attributes: Mapping[str, Any]) -> str | None:
-    label = attributes.get("encoding-type", attributes.get("h5sparse_format"))
-    label = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    label = as_text(attributes.get("encoding-type", attributes.get("h5sparse_format")))
     return {"csr": "CSR", "csc": "CSC"}.get(label.removesuffix("_matrix"))
 
 
-def _open_sparse(tree: Tree, path: str, layout: str, attributes: Mapping[str, Any]) -> Windowed:
-    name = join(str(tree.location or "The group"), path)
+def _sparse_header(tree: Tree, path: str) -> tuple[str | None, list[int]]:
+    """The layout and the shape of a sparse matrix, as far as the group has them."""
+    node = tree.node(path)
+    attributes = node if isinstance(node, Mapping) else {}
     shape = attributes.get("shape", attributes.get("h5sparse_shape"))
     sides = list(shape) if isinstance(shape, list | tuple) or np.ndim(shape) == 1 else []
-    if len(sides) != 2 or not all(isinstance(side, int | np.integer) for side in sides):
-        raise DamagedError(f"{name} is damaged: its attribute 'shape' is not two whole numbers.")
+    whole = all(isinstance(side, int | np.integer) for side in sides)
+    return _sparse_layout(attributes), list(map(int, sides)) if whole else []
+
+
+def _open_sparse(tree: Tree, path: str) -> Windowed:
+    layout, sides = header = _sparse_header(tree, path)
+    if len(sides) != 2:
+        raise DamagedError(
+            f"{name_of(tree, path)} is damaged: its attribute 'shape' is not two whole numbers."
+        )
+    step = 1 if layout == "CSR" else -1
+    kind = f"AnnData {layout} in {tree.container}"
+    matrix = open_csr(tree, path, sides[::step], kind, _sparse_header, header)
+    rows, cols = axis_labels(tree, path, (sides[0], sides[1]))
+    matrix.labels = (rows, cols) if layout == "CSR" else (cols, rows)
+    return matrix if layout == "CSR" else matrix.transposed()
+
+
+def open_csr(
+    tree: Tree,
+    path: str,
+    sides: list[int],
+    kind: str,
+    read_header: Callable[[Tree, str], object],
+    header: object,
+) -> CsrInPlace:
+    """The three arrays of a group, which are read for as long as `read_header` gives `header`."""
 
     def array(part: str) -> ChunkedArray:
         if not isinstance(found := tree.node(join(path, part)), ChunkedArray):
-            raise DamagedError(f"{name} is damaged: it has no array {part!r}. Write it again.")
+            raise DamagedError(
+                f"{name_of(tree, path)} is damaged: it has no array {part!r}. Write it again."
+            )
         return found
 
     arrays = array("data"), array("indices"), array("indptr")
-    major, minor = map(int, sides if layout == "CSR" else sides[::-1])
-    kind = f"AnnData {layout} in {tree.container}"
-    matrix = CsrInPlace(arrays, (major, minor), tree.location, path, kind)
-    return matrix if layout == "CSR" else matrix.transposed()
+    check = functools.partial(_check_header, tree, path, read_header, header)
+    return CsrInPlace(arrays, (sides[0], sides[1]), tree.location, path, kind, check)
+
+
+def _check_header(
+    tree: Tree, path: str, read_header: Callable[[Tree, str], object], header: object
+) -> None:
+    if read_header(tree, path) != header:
+        raise rewritten(name_of(tree, path))

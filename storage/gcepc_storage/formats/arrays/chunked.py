@@ -5,12 +5,14 @@ from __future__ import annotations
 import abc
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from ... import blocks
+from ...location import Location
+from .packing import Packing
 
 _REQUEST_BYTES = 8 * 2**20
 """How much is decoded at once, unless one chunk is larger."""
@@ -29,14 +31,31 @@ class ChunkedArray(abc.ABC):
     dtype: np.dtype
     chunks: tuple[int, ...]
     """(1, …) where any part can be read on its own."""
+    packing: Packing | None = None
+    """How the stored values, which are what `read` gives, stand for the true ones."""
     _band: tuple[range, range, np.ndarray] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in self.__dict__.items() if not k.startswith("_")}
 
+    def forget(self) -> None:
+        """Drop what is kept of the files, since they may have been rewritten."""
+        for name in [name for name in list(self.__dict__) if name.startswith("_")]:
+            self.__dict__.pop(name, None)
+
+    def check(self) -> None:  # noqa: B027
+        """Raise if the header is no longer what it was. A fetch does so too."""
+
     @abc.abstractmethod
     def fetch(self, window: tuple[slice, ...]) -> np.ndarray:
         """Read a window that is not empty."""
+
+    def fetch_into(self, window: tuple[slice, ...], out: np.ndarray) -> None:
+        out[...] = self.fetch(window)
+
+    def unlisted_files(self) -> Iterable[Location]:
+        """The files that it is read from, and that a listing of its own place would not show."""
+        return []
 
     def absent_chunks(self) -> Iterable[range]:
         """The parts of a vector that are not stored, and read as a fill value."""
@@ -48,28 +67,37 @@ class ChunkedArray(abc.ABC):
         return sides[0], math.prod(sides[1:])
 
     @property
-    def _chunk_bytes(self) -> int:
+    def chunk_bytes(self) -> int:
         return math.prod(self.chunks) * self.dtype.itemsize
+
+    @property
+    def request_bytes(self) -> int:
+        """The most that is fetched at once."""
+        whole = math.prod(self.shape) * self.dtype.itemsize
+        return max(self.chunk_bytes, min(_REQUEST_BYTES, whole))
 
     @property
     def widest_band(self) -> int:
         """The most columns of which a row of chunks is kept."""
-        return self.grain[1] * max(1, _BAND_BYTES // self._chunk_bytes)
+        return self.grain[1] * max(1, _BAND_BYTES // self.chunk_bytes)
 
     @property
-    def overhead(self) -> int:
-        """Bytes beside a result: the band that is kept, and a request, encoded and decoded."""
+    def kept_bytes(self) -> int:
+        """What stays in memory from one read to the next."""
         height, width = self.grain[0], (*self.shape, 1)[1]
-        band = height * min(width, self.widest_band) * self.dtype.itemsize * (height > 1)
-        whole = math.prod(self.shape) * self.dtype.itemsize
-        return band + 2 * max(self._chunk_bytes, min(_REQUEST_BYTES, whole))
+        return height * min(width, self.widest_band) * self.dtype.itemsize * (height > 1)
+
+    @property
+    def passing_bytes(self) -> int:
+        """What a read needs only while it runs: a request encoded, decoded and put together."""
+        return 3 * self.request_bytes
 
     def __getitem__(self, span: slice) -> np.ndarray:
         return self.read(range(*span.indices(self.shape[0])), range(1)).reshape(-1)
 
     def read(self, rows: range, cols: range) -> np.ndarray:
         """A window, as a new two-dimensional array in native byte order."""
-        out = np.empty((len(rows), len(cols)), self.dtype.newbyteorder("="))
+        out = blocks.allocate((len(rows), len(cols)), self.dtype.newbyteorder("="))
         if not out.size:
             return out
         top, height = rows.start, self.grain[0]
@@ -77,7 +105,7 @@ class ChunkedArray(abc.ABC):
         band = self._band
         if band and top in band[0] and blocks.overlap(band[1], cols) == cols:
             held = blocks.overlap(band[0], rows)
-            out[: len(held)] = band[2][_within(held, band[0]), _within(cols, band[1])]
+            out[: len(held)] = band[2][within(held, band[0]), within(cols, band[1])]
             top = held.stop
         last = (rows.stop - 1) // height * height
         tail = range(last, min(last + height, self.shape[0]))
@@ -87,16 +115,16 @@ class ChunkedArray(abc.ABC):
             self._fill(kept, tail, cols)
             self._band = tail, cols, kept
             held = range(max(top, tail.start), rows.stop)
-            out[_within(held, rows)] = kept[_within(held, tail)]
+            out[within(held, rows)] = kept[within(held, tail)]
             rest = range(top, held.start)
         else:
             rest = range(top, rows.stop)
-        self._fill(out[_within(rest, rows)], rest, cols)
+        self._fill(out[within(rest, rows)], rest, cols)
         return out
 
     def _fill(self, out: np.ndarray, rows: range, cols: range) -> None:
         height, width = self.grain
-        chunks = max(1, _REQUEST_BYTES // self._chunk_bytes)
+        chunks = max(1, _REQUEST_BYTES // self.chunk_bytes)
         across = min(chunks, -(-len(cols) // width))
         panels = (
             [cols]
@@ -105,11 +133,16 @@ class ChunkedArray(abc.ABC):
         )
         for down, panel in itertools.product(aligned(rows, chunks // across * height), panels):
             window = (blocks.as_slice(down), blocks.as_slice(panel))[: len(self.shape)]
-            found = self.fetch(window).reshape(len(down), len(panel))
-            out[_within(down, rows), _within(panel, cols)] = found
+            part = out[within(down, rows), within(panel, cols)]
+            self.fetch_into(window, part if len(self.shape) == 2 else part[:, 0])
 
 
-def _within(part: range, whole: range) -> slice:
+def overhead(arrays: Sequence[ChunkedArray]) -> int:
+    """Bytes beside the results, for arrays that are read one after the other."""
+    return sum(a.kept_bytes for a in arrays) + max(a.passing_bytes for a in arrays)
+
+
+def within(part: range, whole: range) -> slice:
     return blocks.as_slice(blocks.shift(part, -whole.start))
 
 

@@ -6,7 +6,7 @@ import bisect
 import hashlib
 import math
 import warnings
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,28 +20,60 @@ from ...location import Location
 from ...matrix import DENSE_TILE_WIDTH, SLAB_BYTES, Windowed
 from ...store.copying import cut_to_tile_width
 from ..sequential import MAX_ENTRIES
-from ..stamp import stamp
-from .chunked import ChunkedArray, aligned
+from ..stamp import stamp, stamps
+from .chunked import ChunkedArray, aligned, overhead
 
 
 class InPlace(Windowed):
-    """A matrix at the path `inner` of a file or store, or in an object if there is no location."""
+    """A matrix at the path `inner` of a file or store, or in an object if there is no location.
 
-    def __init__(self, location: Location | None, inner: str, format: str) -> None:
-        self.location, self.inner, self.format = location, inner, format
+    A user may keep it while the files are rewritten. So what was learnt of them is trusted only
+    for one pass down the rows, or for as long as the copy in a task lives.
+    """
+
+    _in_task = False
+    _next_row: int | None = None
+
+    def __init__(
+        self, arrays: Sequence[ChunkedArray], location: Location | None, inner: str, format: str
+    ) -> None:
+        self._arrays, self.location, self.inner, self.format = arrays, location, inner, format
         self.shared = location is not None
         self.name = "/".join(filter(None, [str(location), inner])) if location else f"The {format}"
+        self._packing = arrays[0].packing
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_in_task": True, "_next_row": None}
+
+    def _reach(self, rows: range, continues: bool) -> None:
+        """Note a read of `rows`, which starts a new pass unless it `continues` the last."""
+        if self._next_row is None or not (continues or self._in_task):
+            self._start_pass()
+        # A read from the top continues nothing.
+        self._next_row = rows.stop or -1
+
+    def _start_pass(self) -> None:
+        for array in self._arrays:
+            array.forget()
 
     def details(self) -> dict[str, Any]:
-        return {"path": self.inner} if self.inner else {}
+        path = {"path": self.inner} if self.inner else {}
+        return {**path, **(self._packing.details() if self._packing else {})}
 
     def fingerprint(self) -> str | None:
         if self.location is None:
             return content_digest(self)
-        # The rest of a store may be large, and may change without harm.
-        inside = self.inner and not self.location.is_file()
-        files = stamp(self.location / self.inner if inside else self.location)
-        return hashlib.sha256(repr((files, self.inner, self.shape)).encode()).hexdigest()
+        place = self.location
+        if place.is_file():
+            files = stamp(place)
+        else:
+            # The rest of a store may be large, and may change without harm.
+            files = stamp(place / self.inner if self.inner else place) if place.listable else ""
+        facts: tuple[object, ...] = files, self.inner, self.shape
+        unlisted = [file for array in self._arrays for file in array.unlisted_files()]
+        if unlisted or self._packing:
+            facts += stamps(unlisted), self._packing
+        return hashlib.sha256(repr(facts).encode()).hexdigest()
 
     def load(self) -> Block:
         return self.read(*self.whole)
@@ -53,23 +85,27 @@ class DenseInPlace(InPlace):
     def __init__(
         self, array: ChunkedArray, location: Location | None, inner: str, format: str
     ) -> None:
-        super().__init__(location, inner, format)
+        super().__init__([array], location, inner, format)
         self.shape = blocks.check_shape(array.shape, self.name)
         self.dtype = blocks.check_dtype(array.dtype, self.name)
+        if self._packing:
+            self.dtype = self._packing.dtype
         if math.prod(self.shape) > MAX_ENTRIES:
             raise InputError(
                 f"{self.name} claims the shape {self.shape}, but a dense matrix may have at most "
                 f"{MAX_ENTRIES:,} entries."
             )
         self._array, self.vector = array, len(array.shape) == 1
-        self.read_overhead = array.overhead
+        self.read_overhead = overhead([array])
 
     @property
     def grain(self) -> tuple[int, int]:
         return self._array.grain
 
     def read(self, rows: range, cols: range) -> Block:
-        return self._array.read(rows, cols)
+        self._reach(rows, rows.start == self._next_row)
+        stored = self._array.read(rows, cols)
+        return self._packing.unpack(stored) if self._packing else stored
 
     def pieces(
         self, rows: range, cols: range, limit: int = SLAB_BYTES
@@ -86,7 +122,10 @@ class DenseInPlace(InPlace):
 
 
 class CsrInPlace(InPlace):
-    """Three arrays as CSR. For CSC, this is the transpose of the matrix that they mean."""
+    """Three arrays as CSR. For CSC, this is the transpose of the matrix that they mean.
+
+    `check` raises if what told their shape and layout no longer does.
+    """
 
     sparse = True
 
@@ -97,11 +136,19 @@ class CsrInPlace(InPlace):
         location: Location | None,
         inner: str,
         format: str,
+        check: Callable[[], None],
     ) -> None:
-        super().__init__(location, inner, format)
+        super().__init__(arrays, location, inner, format)
         data, indices, indptr = arrays
         self.shape = blocks.check_shape(shape, self.name)
         self.dtype = sparse_dtype(data.dtype, self.name)
+        if self._packing:
+            self.dtype = self._packing.dtype
+            if self._packing.offset:
+                raise InputError(
+                    f"{self.name} is sparse and has an add_offset, which may or may not apply to "
+                    "the entries that are not stored. Write it with the true values."
+                )
         if any(len(a.shape) != 1 for a in arrays) or {indices.dtype.kind, indptr.dtype.kind} - {
             *"iu"
         }:
@@ -115,11 +162,21 @@ class CsrInPlace(InPlace):
         if indptr[:1][0] != 0 or indptr[-1:][0] != self._entries:
             raise self._damaged("its indptr does not rise from 0 to the number of entries")
         self._csr = CsrArrays(
-            *arrays, width=self.shape[1], entries=self._entries, dtype=self.dtype, name=self.name
+            *(_Unpacked(data) if self._packing else data, indices, indptr),
+            width=self.shape[1],
+            entries=self._entries,
+            dtype=self.dtype,
+            name=self.name,
         )
-        self.read_overhead = sum(array.overhead for array in arrays)
+        self._check, self.read_overhead = check, overhead(arrays)
         chunk = max(data.grain[0], indices.grain[0])
         self._height = min(self.shape[0], chunk * self.shape[0] // max(1, self._entries))
+
+    def _start_pass(self) -> None:
+        super()._start_pass()
+        self._check()
+        # The offsets are read first, and would look damaged beside another number of entries.
+        self._arrays[0].check()
 
     def _damaged(self, cause: str) -> DamagedError:
         return DamagedError(f"{self.name} is damaged: {cause}. Write it again from its source.")
@@ -154,10 +211,24 @@ class CsrInPlace(InPlace):
         return max(1, self._height), self.shape[1]
 
     def row_counts(self, rows: range, cols: range) -> np.ndarray:
+        # Rows are counted before they are read.
+        self._reach(rows[:0], continues=False)
         return self._csr.row_counts(rows, cols)
 
     def read(self, rows: range, cols: range) -> Block:
+        self._reach(rows, rows.start == self._next_row)
         return self._csr.read(rows, cols)
+
+
+class _Unpacked:
+    """The true values of a packed vector, by slices."""
+
+    def __init__(self, stored: ChunkedArray) -> None:
+        self.stored = stored
+
+    def __getitem__(self, span: slice) -> np.ndarray:
+        assert self.stored.packing
+        return self.stored.packing.unpack(self.stored[span])
 
 
 def _rows_holding(indptr: ChunkedArray, entries: range) -> int:

@@ -11,7 +11,8 @@ import numpy as np
 from ... import blocks
 from ...errors import DamagedError
 from ...location import Location
-from ..files import naming_damage, open_random
+from ..files import naming_damage, rewritten
+from ..scattered import ScatteredFile
 from .chunked import ChunkedArray
 from .in_place import DenseInPlace
 
@@ -48,7 +49,8 @@ def open_npy(location: Location) -> DenseInPlace:
 class _Npy(ChunkedArray):
     def __init__(self, location: Location) -> None:
         self.location = location
-        with open_random(location) as file, naming_damage(location, ".npy"):
+        self.file = ScatteredFile(location)
+        with self.file.opened() as file, naming_damage(location, ".npy"):
             self.shape, self.fortran_order, self.dtype = read_header(file)
             self.offset, self.size = file.tell(), file.seek(0, os.SEEK_END)
         blocks.check_dtype(self.dtype, str(location))
@@ -58,6 +60,15 @@ class _Npy(ChunkedArray):
         if len(self.shape) == 2 and self.shape[inner] * self.dtype.itemsize <= _SKIP_BYTES:
             chunks[inner] = max(1, self.shape[inner])
         self.chunks = tuple(chunks)
+
+    def forget(self) -> None:
+        super().forget()
+        self.file.forget()
+
+    @property
+    def passing_bytes(self) -> int:
+        # A request, and the bytes of the file from which it is cut.
+        return 2 * self.request_bytes + self.file.kept_bytes
 
     def fetch(self, window: tuple[slice, ...]) -> np.ndarray:
         spans = [range(part.start, part.stop) for part in window]
@@ -71,7 +82,10 @@ class _Npy(ChunkedArray):
         """`part` of each of `lines`, which have `length` values and lie end to end."""
         out, item = np.empty((len(lines), len(part)), self.dtype), self.dtype.itemsize
         close = (length - len(part)) * item <= _SKIP_BYTES
-        with open_random(self.location) as file, naming_damage(self.location, ".npy"):
+        with self.file.opened() as file, naming_damage(self.location, ".npy"):
+            known = self.shape, self.fortran_order, self.dtype
+            if read_header(file) != known or file.tell() != self.offset:
+                raise rewritten(self.location)
             for run in blocks.steps(lines, max(1, _READ_BYTES // (length * item)) if close else 1):
                 file.seek(self.offset + (run.start * length + part.start) * item)
                 content = file.read(((len(run) - 1) * length + len(part)) * item)

@@ -28,7 +28,7 @@ from gcepc_storage.errors import (
     NotFoundError,
     StoreError,
 )
-from gcepc_storage.formats.arrays import zarr_store
+from gcepc_storage.formats.arrays import zarr_files
 from gcepc_storage.opening import open_matrix
 from support import dense, random_matrix
 
@@ -133,14 +133,14 @@ def test_zarr_in_memory_is_not_shared(check):
 def test_small_slabs_decode_each_chunk_once(tmp_path, monkeypatch):
     zarr.create_array(tmp_path / "dense", data=A.toarray(), chunks=(10, 9))
     write_sparse(tmp_path / "csr", chunk=50)
-    keys, get = [], zarr_store._Folder.get
-    monkeypatch.setattr(zarr_store._Folder, "get", lambda s, k, *a: keys.append(k) or get(s, k, *a))
+    keys, get = [], zarr_files.Folder.get
+    monkeypatch.setattr(zarr_files.Folder, "get", lambda s, k, *a: keys.append(k) or get(s, k, *a))
     for name in "dense", "csr":
         matrix = open_matrix(tmp_path / name)
         size = len(pickle.dumps(matrix))
         keys.clear()
         assert len(list(matrix.pieces(*matrix.whole, limit=400))) > 5
-        chunks = [key for key in keys if "indptr" not in key]
+        chunks = [key for key in keys if "indptr" not in key and "zarr.json" not in key]
         assert len(chunks) == len(set(chunks)) == 6
         assert len(pickle.dumps(matrix)) == size < 2000
 

@@ -1,0 +1,106 @@
+"""Labels from other tools' lists of names, which are read only when they are needed."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ... import blocks
+from ...labels import Labels
+from .tree import as_text
+
+Slices = Callable[[slice], np.ndarray]
+"""Gives a part of a list of names: integers, or text as any type that NumPy has for it."""
+
+_NAMES_PER_STEP = 2**18
+
+_LONGEST_SCAN = 2**21
+"""Longer lists count as names even if they begin '0', '1', …, since telling would be slow."""
+
+
+def are_positions(names: Slices, length: int) -> bool:
+    """Whether the names are known to be 0, 1, …, which tools write where there are none."""
+    if length > _LONGEST_SCAN:
+        return False
+    # The first two settle it for nearly all real names.
+    for step in [range(min(2, length)), *blocks.steps(range(length), _NAMES_PER_STEP)]:
+        if not step:
+            continue
+        found = names(blocks.as_slice(step)).tolist()
+        spell: Any = {bytes: b"%d".__mod__, int: int}.get(type(found[0]), str)
+        if found != list(map(spell, step)):
+            return False
+    return True
+
+
+def in_steps(names: Slices, length: int) -> Iterator[np.ndarray]:
+    return (names(blocks.as_slice(step)) for step in blocks.steps(range(length), _NAMES_PER_STEP))
+
+
+def lazy_labels(length: int, read: Callable[[], Iterable[np.ndarray]], source: str) -> Labels:
+    """Labels from the parts that `read` gives. If that fails, the numbers are still of use."""
+    return Labels(length, functools.partial(_gathered, length, read, source))
+
+
+def _gathered(length: int, read: Callable[[], Iterable[np.ndarray]], source: str) -> Any:
+    import pyarrow as pa
+
+    try:
+        parts = [_arrow(part) for part in read()]
+        if len({part.type for part in parts}) > 1:
+            parts = [part.cast(pa.large_string()) for part in parts]
+        names = pa.concat_arrays(parts or [pa.array([], pa.large_string())])
+        if len(names) == length:
+            return names
+        cause = f"there are {len(names):,}, not {length:,}"
+    except MemoryError:
+        raise
+    except Exception as error:
+        cause = str(error).rstrip(".")
+    warnings.warn(
+        f"The names in {source} cannot be used, so positions stand for them: {cause}.", stacklevel=2
+    )
+    return pa.array(np.arange(length, dtype=np.int64))
+
+
+def _arrow(names: np.ndarray) -> Any:
+    import pyarrow as pa
+
+    if names.dtype.kind in "iu" and names.max(initial=0) <= np.iinfo(np.int64).max:
+        return pa.array(names.astype(np.int64))
+    listed = names.tolist()
+    try:
+        return pa.array(listed, pa.large_string()).fill_null("")
+    except (pa.ArrowException, UnicodeError):
+        texts = ("" if name is None else as_text(name) for name in listed)
+        return pa.array([text.encode(errors="replace") for text in texts], pa.large_string())
+
+
+def index_labels(index: Any) -> Labels | None:
+    """The labels of a pandas index."""
+    import pandas as pd
+
+    if isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(len(index))):
+        return None
+
+    if index.dtype.kind in "mM":
+        # All at once, since their spelling depends on the others: a date may need no time.
+        return lazy_labels(len(index), lambda: [index.astype(str).to_numpy(object)], "the index")
+
+    def names(span: slice) -> np.ndarray:
+        part = index[span]
+        if isinstance(part, pd.MultiIndex):
+            return np.array(["_".join(map(str, levels)) for levels in part], object)
+        if isinstance(part, pd.CategoricalIndex) and not index.hasnans:
+            part = part.astype(part.categories.dtype)
+        if part.dtype.kind in "iu" and not index.hasnans:
+            return np.asarray(part, f"{part.dtype.kind}8")
+        return np.where(part.isna(), np.array(None), part.to_numpy(object))
+
+    if are_positions(names, len(index)):
+        return None
+    return lazy_labels(len(index), lambda: in_steps(names, len(index)), "the index")
