@@ -11,7 +11,7 @@ from support import ROOT
 # From the bottom up. A part may import those on earlier lines, and others on its own.
 LAYERS = {
     "gcepc_storage": [
-        "errors presentation jit labels web",
+        "errors presentation jit labels web disk remote",
         "blocks location profile csr csr_filter to_dask",
         "matrix",
         "in_memory",

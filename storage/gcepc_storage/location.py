@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import functools
 import json
 import os
 import re
 import shutil
-import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import IO, Any
 
 import fsspec
 
-from . import web
+from . import disk, remote, web
 from .errors import (
     GcepcError,
     InputError,
@@ -25,6 +25,7 @@ from .errors import (
 )
 
 _URL_SECRETS = re.compile(r"(?<=://)[^/\s]*@|\?[^\s'\"]*=[^\s'\"]*")
+_S3_SECRETS = re.compile(r"(?<=://)[^/\s]*@|\?[^/]*=[^/]*")
 _SECRET_OPTION = re.compile(r"key|secret|token|pass|credential|auth|connection", re.IGNORECASE)
 
 
@@ -48,11 +49,13 @@ class Location:
         self.storage_options = dict(storage_options or {})
 
     def __truediv__(self, name: str) -> Location:
-        base, mark, query = (self.url, "", "") if self.local else self.url.partition("?")
-        return self._at(f"{base}/{name}{mark}{query}")
+        base, query = self._split()
+        return self._at(f"{base}/{name}{query}")
 
     def __str__(self) -> str:
-        return self.url if self.local else _URL_SECRETS.sub("", self.url)
+        if self.local:
+            return self.url
+        return (_S3_SECRETS if self._on_s3 else _URL_SECRETS).sub("", self.url)
 
     def __repr__(self) -> str:
         return f"Location({str(self)!r})"
@@ -63,13 +66,24 @@ class Location:
         return other
 
     @property
+    def _on_s3(self) -> bool:
+        return self.url.startswith(("s3://", "s3a://"))
+
+    def _split(self) -> tuple[str, str]:
+        """The path and the query. Any other question mark is a part of a name."""
+        if self.local or self._on_s3:
+            return self.url, ""
+        base, mark, query = self.url.partition("?")
+        return (base, mark + query) if "=" in query or not self.listable else (self.url, "")
+
+    @property
     def name(self) -> str:
         return os.path.basename(str(self))
 
     @property
     def parent(self) -> Location:
-        base, mark, query = (self.url, "", "") if self.local else self.url.partition("?")
-        return self._at(os.path.dirname(base) + mark + query)
+        base, query = self._split()
+        return self._at(os.path.dirname(base) + query)
 
     def parents(self) -> Iterator[Location]:
         location = self
@@ -135,30 +149,36 @@ class Location:
         return any((self / name).is_file() for name in web.ZARR_METADATA)
 
     def is_file(self) -> bool:
-        return os.path.isfile(self.url) if self.local else self._kind() == "file"
+        if self.local:
+            return os.path.isfile(self.url)
+        if not self.listable:
+            return self._kind() == "file"
+        with self.naming_errors("reach"):
+            return remote.is_file(*self.filesystem())
 
     def _kind(self) -> str | None:
         with self.naming_errors("reach"):
-            fs, path = self.filesystem()
-            if not self.listable:
-                return web.served(fs, path)
-            try:
-                # Unlike fs.exists, this does not report a refusal or an outage as absence.
-                return str(fs.info(path)["type"])
-            except FileNotFoundError:
-                return None
+            return (remote.kind if self.listable else web.served)(*self.filesystem())
 
     def children(self) -> list[str]:
         """The names in this folder; none when it does not exist, or is not `listable`."""
         if not self.listable:
             return []
         with self.naming_errors("list"):
-            fs, path = self.filesystem()
             try:
-                paths = os.listdir(path) if self.local else fs.ls(path, detail=False)
+                if self.local:
+                    return sorted(os.listdir(self.url))
+                fs, path = self.filesystem()
+                # A folder's marker is listed under the folder's own name.
+                paths = {found.rstrip("/") for found in fs.ls(path, detail=False)} - {path}
             except (FileNotFoundError, NotADirectoryError):
                 return []
-            return sorted(os.path.basename(p.rstrip("/")) for p in paths if p != path)
+            return sorted(map(os.path.basename, paths))
+
+    def files(self) -> list[str]:
+        """The paths from this folder of the files in it, at any depth."""
+        with self.naming_errors("list"):
+            return remote.files(*self.filesystem())
 
     def open(self, mode: str = "rb") -> IO[bytes]:
         with self.naming_errors("open"):
@@ -166,22 +186,14 @@ class Location:
             file: IO[bytes] = open(path, mode) if self.local else fs.open(path, mode)  # noqa: SIM115
             return file
 
-    def read_bytes(self) -> bytes:
+    def start_read(self, span: range | None = None) -> Callable[[], bytes]:
+        """Begin to read this file, or what it has of `span`. The result waits for the bytes."""
         with self.naming_errors("read"):
-            fs, path = self.filesystem()
-            return bytes(fs.cat_file(path))
+            wait = remote.fetch(*self.filesystem(), span)
+        return self.naming_errors("read")(wait)
 
-    def read_many(self, names: Sequence[str]) -> list[bytes]:
-        """The contents of files in this folder, fetched concurrently where that is possible."""
-        with self.naming_errors("read"):
-            fs, path = self.filesystem()
-            ends = [None] * len(names)
-            contents: list[Any] = fs.cat_ranges([f"{path}/{name}" for name in names], ends, ends)
-        for name, content in zip(names, contents, strict=True):
-            if isinstance(content, Exception):
-                with (self / name).naming_errors("read"):
-                    raise content
-        return contents
+    def read_bytes(self) -> bytes:
+        return self.start_read()()
 
     def read_json(self) -> Any:
         try:
@@ -189,48 +201,61 @@ class Location:
         except ValueError as error:
             raise StoreError(f"{self} is damaged: {error}. Write the store again.") from None
 
-    def write(self, *parts: Any) -> None:
-        """Write buffers end to end as one file. Only for names that nobody reads yet."""
+    def start_write(self, content: bytes) -> Callable[[], None]:
+        """Begin to write this file, which nobody reads yet. The result waits until it is there."""
         with self.naming_errors("write"):
             if self.local:
-                if not os.path.isdir(folder := os.path.dirname(self.url)):
-                    os.makedirs(folder, exist_ok=True)
-                with open(self.url, "wb") as file:
-                    file.writelines(parts)
-            else:
-                fs, path = self.filesystem()
-                fs.makedirs(os.path.dirname(path), exist_ok=True)
-                fs.pipe_file(path, b"".join(parts))
+                with open(disk.create(self.url), "wb") as file:
+                    file.write(content)
+                return lambda: None
+            fs, path = self.filesystem()
+            wait = remote.start(fs, "pipe_file", path, content)
+        again = functools.partial(fs.pipe_file, path, content)
+        return self.naming_errors("write")(lambda: remote.in_folder(fs, path, wait, again))
 
-    def publish_json(self, document: Any) -> None:
-        """Write a document so that a reader sees the old file or the new one, whole."""
-        content = json.dumps(document).encode()
-        if not self.local:
-            self.write(content)
-            return
-        draft = self._at(f"{self.url}.{uuid.uuid4().hex}.partial")
-        try:
-            draft.write(content)
+    def write(self, content: bytes) -> None:
+        self.start_write(content)()
+
+    def sync(self, inside: bool = True) -> None:
+        """Wait until this local file or folder, and all `inside` it, would survive a power cut."""
+        if self.local:
             with self.naming_errors("write"):
-                os.replace(draft.url, self.url)
-        finally:
-            draft.remove()
+                (disk.sync_tree if inside else disk.sync)(self.url)
 
     def remove(self) -> None:
         """Remove this file or folder, if it exists. Others may be removing it too."""
-        with self.naming_errors("remove"), contextlib.suppress(FileNotFoundError):
-            if not self.local:
-                fs, path = self.filesystem()
-                fs.rm(path, recursive=True)
-            elif os.path.isdir(self.url):
+        if self.local:
+            if os.path.isdir(self.url):
                 shutil.rmtree(self.url, ignore_errors=True)
             else:
+                self.remove_file()
+        elif inside := self.files():
+            self.remove_files(inside)
+            self.remove_if_empty()
+        elif self.is_file():
+            self.remove_file()
+
+    def remove_file(self) -> None:
+        with self.naming_errors("remove"), contextlib.suppress(FileNotFoundError):
+            if self.local:
                 os.unlink(self.url)
+            else:
+                fs, path = self.filesystem()
+                fs.rm_file(path)
+
+    def remove_files(self, names: Iterable[str]) -> None:
+        """Remove some of this folder's `files`, in few requests."""
+        with self.naming_errors("remove"):
+            fs, path = self.filesystem()
+            remote.remove_files(fs, [f"{path}/{name}" for name in names])
 
     def remove_if_empty(self) -> None:
         if self.local:
             with contextlib.suppress(OSError):
                 os.rmdir(self.url)
+        else:
+            with self.naming_errors("remove"):
+                remote.remove_folders(*self.filesystem())
 
 
 def _secrets(options: Mapping[str, Any]) -> Iterator[str]:

@@ -31,5 +31,28 @@ def served(fs: Any, url: str) -> str | None:
     return "folder" if _path(info.get("url", url)).endswith("/") else "file"
 
 
+async def read_span(fs: Any, url: str, span: range) -> bytes:
+    """As much of `span` as the file has. fsspec would not notice a server that ignores ranges."""
+    headers = {
+        **fs.kwargs.get("headers", {}),
+        "Range": f"bytes={span.start}-{span.stop - 1}",
+        "Accept-Encoding": "identity",
+    }
+    session = await fs.set_session()
+    async with session.get(fs.encode_url(url), **{**fs.kwargs, "headers": headers}) as response:
+        if response.status == 404:
+            raise FileNotFoundError(url)
+        if response.status == 416:
+            return b""
+        response.raise_for_status()
+        parts, at = [], span.start if response.status == 206 else 0
+        async for part in response.content.iter_any():
+            parts.append(part[max(0, span.start - at) : span.stop - at])
+            at += len(part)
+            if at >= span.stop:
+                break
+        return b"".join(parts)
+
+
 def _path(url: str) -> str:
     return url.partition("?")[0]

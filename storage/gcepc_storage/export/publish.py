@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 import os
 import uuid
 from collections.abc import Iterator
 
-from ..errors import GcepcError
+from .. import remote
+from ..errors import GcepcError, StoreError
 from ..location import Location
 
 
@@ -25,7 +27,7 @@ def draft_folder(target: Location) -> Iterator[Location]:
         (folder / "lease").write(b"")
         yield folder
     finally:
-        (folder / "lease").remove()
+        (folder / "lease").remove_file()
         folder.remove()
         for parent in made:
             parent.remove_if_empty()
@@ -33,29 +35,49 @@ def draft_folder(target: Location) -> Iterator[Location]:
 
 def publish(draft: Location, target: Location, beside: Location) -> None:
     """Put a finished local file or folder in the place of `target`. `beside` holds drafts."""
-    with target.naming_errors("write"):
-        if target.local:
-            _move(draft.url, target.url, (beside / "replaced").url)
-            return
-        replacing = target.exists()
-        uploaded = beside / "new" if replacing else target
-        fs, path = uploaded.filesystem()
-        files = _files(draft)
-        try:
-            for name in files:
-                fs.makedirs(os.path.dirname(path + name), exist_ok=True)
-                fs.put_file(draft.url + name, path + name)
-        except BaseException:
-            with contextlib.suppress(GcepcError):
-                uploaded.remove()
-            raise
+    replacing = target.exists()
+    if target.local:
+        # Or else a power cut could take both the old matrix and the new one.
         if replacing:
-            final = target.filesystem()[1]
-            if not (draft.is_file() and target.is_file()):
-                target.remove()
-            for name in files:
-                fs.makedirs(os.path.dirname(final + name), exist_ok=True)
-                fs.cp_file(path + name, final + name)
+            draft.sync()
+        with target.naming_errors("write"):
+            _move(draft.url, target.url, (beside / "replaced").url)
+        if replacing:
+            target.parent.sync(inside=False)
+    elif replacing:
+        # Not among the drafts, which are removed whatever happens.
+        _replace(draft, target, target.parent / f"{beside.name}.new")
+    else:
+        _upload(draft, target)
+
+
+def _upload(draft: Location, target: Location) -> None:
+    try:
+        _transfer("put_file", draft.url, target, _files(draft))
+    except BaseException:
+        with contextlib.suppress(GcepcError):
+            target.remove()
+        raise
+
+
+def _replace(draft: Location, target: Location, staged: Location) -> None:
+    """A remote folder cannot be renamed, so the old one goes once the new one lies beside it."""
+    _upload(draft, staged)
+    try:
+        if not (draft.is_file() and target.is_file()):
+            target.remove()
+        _transfer("cp_file", staged.filesystem()[1], target, _files(draft))
+    except GcepcError as error:
+        raise StoreError(f"{error} The new matrix is whole in {staged}.") from None
+    staged.remove()
+
+
+def _transfer(method: str, source: str, target: Location, files: list[str]) -> None:
+    with target.naming_errors("write"):
+        fs, path = target.filesystem()
+        for name in files:
+            send = functools.partial(getattr(fs, method), source + name, path + name)
+            remote.in_folder(fs, path + name, send, send)
 
 
 def _move(draft: str, target: str, aside: str) -> None:

@@ -1,14 +1,13 @@
-"""The Zarr v3 arrays inside a tile: raw little-endian chunks, each followed by its CRC-32C.
+"""Writing and reading the Zarr v3 arrays inside a tile.
 
-They are read and written here, not through zarr-python, for two reasons. zarr-python reads a
-missing chunk as zeros, which for us means a damaged store. And its copies and per-array set-up
-would cost more than the arithmetic of a sparse product.
+That is done here, not through zarr-python, for two reasons. zarr-python reads a missing chunk as
+zeros, which for us means a damaged store. And its copies and per-array set-up would cost more
+than the arithmetic of a sparse product.
 """
 
 from __future__ import annotations
 
 import json
-import math
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -17,152 +16,202 @@ import google_crc32c
 import numpy as np
 
 from .. import blocks
-from ..errors import DamagedError, NotFoundError
+from ..errors import DamagedError
 from ..location import Location
+from ..remote import REQUEST_BYTES
+from . import sources
+from .layout import CHECKSUM_BYTES, CHUNK_BYTES, Layout, checksum, group_metadata
+from .sinks import LocalSink, RemoteSink, Uploads
 
-CHUNK_BYTES = 2**20
-"""Part of the format: a chunk holds as many whole rows as fit in this, and at least one."""
+__all__ = ["CHUNK_BYTES", "ArrayReader", "ArrayWriter", "ZerosReader", "group_metadata"]
 
-_CHUNKS_PER_REQUEST = 8
+_RUN_BYTES = 2**20
+"""Bytes to a system call: few enough to be still in the cache when they are checksummed."""
 
+_BUFFER_BYTES = 2**18
+"""Less than this is gathered before it is written."""
 
-def group_metadata(attributes: dict[str, Any]) -> dict[str, Any]:
-    return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-
-
-def _checksum(chunk: np.ndarray) -> bytes:
-    return int(google_crc32c.value(_raw(chunk))).to_bytes(4, "little")
-
-
-def _raw(chunk: np.ndarray) -> Any:
-    return chunk.reshape(-1).view(np.uint8)
+_ENDLESS = 2**62
 
 
-def _full_chunk(row_shape: tuple[int, ...], dtype: np.dtype) -> int:
-    return max(1, CHUNK_BYTES // max(1, math.prod(row_shape) * dtype.itemsize))
+def _runs(chunks: range, layout: Layout, size: int) -> Iterator[range]:
+    """`chunks` in ranges of about `size` bytes, none of which crosses from one file to the next."""
+    start, most, per_file = chunks.start, max(1, size // layout.chunk_bytes), layout.file_chunks
+    while start < chunks.stop:
+        stop = min(start + most, chunks.stop, (start // per_file + 1) * per_file)
+        yield range(start, stop)
+        start = stop
 
 
-def _key(index: int, ndim: int) -> str:
-    return f"c.{index}" + ".0" * (ndim - 1)
+def _as_chunks(rows: np.ndarray, layout: Layout) -> list[np.ndarray]:
+    return list(rows.reshape(-1).view(np.uint8).reshape(-1, layout.chunk_bytes))
+
+
+class ArrayWriter:
+    """Appends rows to a new array. `guard` is called before each local file is made.
+
+    With `shard_bytes`, it is a part of a store: the manifest will hold its metadata, and whoever
+    gave `uploads` waits for them. Otherwise it stands alone, with a file for each chunk.
+    """
+
+    def __init__(
+        self,
+        location: Location,
+        row_shape: tuple[int, ...],
+        dtype: Any,
+        guard: Callable[[], None],
+        shard_bytes: int = 0,
+        uploads: Uploads | None = None,
+    ) -> None:
+        self._location, self._shard_bytes = location, shard_bytes
+        self._uploads = uploads or Uploads()
+        self._sink = (
+            LocalSink(location, guard) if location.local else RemoteSink(location, self._uploads)
+        )
+        layout = self._layout = Layout.of((_ENDLESS, *row_shape), dtype, shard_bytes)
+        room = layout.chunk_rows * max(1, _BUFFER_BYTES // (layout.chunk_bytes or _ENDLESS))
+        self._buffer = np.empty((room, *row_shape), layout.dtype)
+        self._held = self._written = self.length = 0
+
+    def append(self, rows: np.ndarray) -> None:
+        self.length += len(rows)
+        if not rows.size:
+            return
+        buffer, chunk = self._buffer, self._layout.chunk_rows
+        as_stored = rows.dtype == buffer.dtype and rows.flags.c_contiguous
+        try:
+            # Some rows always stay, so that `close` writes the last chunk and what ends its file.
+            while self._held + len(rows) > len(buffer):
+                taken = -self._held % chunk if as_stored else len(buffer) - self._held
+                direct = (len(rows) - taken - 1) // chunk * chunk if as_stored else 0
+                buffer[self._held : self._held + taken] = rows[:taken]
+                self._write(buffer[: self._held + taken], rows[taken : taken + direct])
+                self._held, rows = 0, rows[taken + direct :]
+        finally:
+            self._sink.pause()
+        buffer[self._held : self._held + len(rows)] = rows
+        self._held += len(rows)
+
+    def _write(self, *stretches: np.ndarray) -> None:
+        layout, first = self._layout, self._written
+        chunks = [chunk for rows in stretches if len(rows) for chunk in _as_chunks(rows, layout)]
+        self._written += len(chunks)
+        for run in _runs(range(first, self._written), layout, _RUN_BYTES):
+            parts: list[Any] = [None] * (2 * len(run))
+            parts[::2] = part = chunks[run.start - first : run.stop - first]
+            parts[1::2] = map(checksum, part)
+            if ending := layout.ending(run[-1]):
+                parts.append(ending)
+            size = len(run) * (layout.chunk_bytes + CHECKSUM_BYTES) + len(ending or b"")
+            self._sink.write(layout.key(run[0]), parts, size, ending is not None)
+
+    def close(self) -> None:
+        shape = self.length, *self._buffer.shape[1:]
+        layout = self._layout = Layout.of(shape, self._buffer.dtype, self._shard_bytes)
+        try:
+            if self._held:
+                padded = self._held + -self._held % layout.chunk_rows
+                self._buffer[self._held : padded] = 0
+                self._write(self._buffer[:padded])
+            if not self._shard_bytes:
+                content = json.dumps(layout.metadata()).encode()
+                self._sink.write("zarr.json", [content], len(content), last=True)
+                self._uploads.wait()
+        finally:
+            self._sink.pause()
+            del self._buffer
 
 
 _per_thread = threading.local()
 
 
-def _spare(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Room for a chunk of which only a part is wanted, in memory that this thread has used."""
-    size = math.prod(shape) * dtype.itemsize
-    if size > CHUNK_BYTES:
+def _spare(shape: tuple[int, ...], dtype: np.dtype, size: int) -> np.ndarray:
+    """Room for chunks of which only a part is wanted, in memory that this thread has used."""
+    if size > _RUN_BYTES:
         return np.empty(shape, dtype)
     if not hasattr(_per_thread, "buffer"):
-        _per_thread.buffer = np.empty(CHUNK_BYTES, np.uint8)
-    spare: np.ndarray = _per_thread.buffer[:size].view(dtype).reshape(shape)
-    return spare
-
-
-class ArrayWriter:
-    """Appends rows to a new array. `guard` is called before each file is written."""
-
-    def __init__(
-        self, location: Location, row_shape: tuple[int, ...], dtype: Any, guard: Callable[[], None]
-    ) -> None:
-        self._location, self._row_shape, self._guard = location, row_shape, guard
-        self._dtype = np.dtype(dtype).newbyteorder("<")
-        self._chunk = _full_chunk(row_shape, self._dtype)
-        self._buffer = np.empty((self._chunk, *row_shape), self._dtype)
-        self.length = 0
-
-    def append(self, rows: np.ndarray) -> None:
-        while len(rows):
-            index, held = divmod(self.length, self._chunk)
-            piece, rows = rows[: self._chunk - held], rows[self._chunk - held :]
-            self.length += len(piece)
-            if (
-                len(piece) == self._chunk
-                and piece.flags.c_contiguous
-                and piece.dtype == self._dtype
-            ):
-                self._write(index, piece)
-                continue
-            self._buffer[held : held + len(piece)] = piece
-            if held + len(piece) == self._chunk:
-                self._write(index, self._buffer)
-
-    def _write(self, index: int, chunk: np.ndarray) -> None:
-        self._guard()
-        (self._location / _key(index, chunk.ndim)).write(_raw(chunk), _checksum(chunk))
-
-    def close(self) -> None:
-        index, held = divmod(self.length, self._chunk)
-        chunk = max(1, min(self._chunk, self.length))
-        if held:
-            self._buffer[held:chunk] = 0
-            self._write(index, self._buffer[:chunk])
-        metadata = {
-            "zarr_format": 3,
-            "node_type": "array",
-            "shape": [self.length, *self._row_shape],
-            "data_type": self._dtype.name,
-            "chunk_grid": {
-                "name": "regular",
-                "configuration": {"chunk_shape": [chunk, *self._row_shape]},
-            },
-            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-            "fill_value": {"b": False, "c": [0, 0]}.get(self._dtype.kind, 0),
-            "codecs": [
-                {"name": "bytes", "configuration": {"endian": "little"}},
-                {"name": "crc32c"},
-            ],
-        }
-        del self._buffer
-        self._guard()
-        (self._location / "zarr.json").write(json.dumps(metadata).encode())
+        _per_thread.buffer = np.empty(_RUN_BYTES, np.uint8)
+    return np.ndarray(shape, dtype, _per_thread.buffer)
 
 
 class ArrayReader:
-    """Reads rows of an array that `ArrayWriter` wrote, refusing any chunk that is not whole."""
+    """Reads rows of an array that `ArrayWriter` wrote, refusing any chunk that is not whole.
 
-    def __init__(self, location: Location, shape: tuple[int, ...], dtype: Any) -> None:
-        self._location, self._shape = location, shape
-        self._dtype = np.dtype(dtype).newbyteorder("<")
-        self._chunk = max(1, min(_full_chunk(shape[1:], self._dtype), shape[0]))
+    With `keep`, a remote array is read in wide parts, which this process remembers.
+    """
+
+    def __init__(
+        self,
+        location: Location,
+        shape: tuple[int, ...],
+        dtype: Any,
+        shard_bytes: int = 0,
+        keep: bool = False,
+    ) -> None:
+        self._location, self._keep = location, keep
+        self._layout = Layout.of(shape, dtype, shard_bytes)
 
     def __getitem__(self, rows: slice) -> np.ndarray:
-        span = range(*rows.indices(self._shape[0]))
-        out = blocks.allocate((len(span), *self._shape[1:]), self._dtype)
+        shape = self._layout.shape
+        span = range(*rows.indices(shape[0]))
+        out = blocks.allocate((len(span), *shape[1:]), self._layout.dtype)
         self.read_into(out, span)
         return out
 
     def read_into(self, out: np.ndarray, rows: range, cols: slice | None = None) -> None:
         """Fill `out` with `rows`, or with their part in `cols`."""
-        if not rows:
+        if not (rows and out.size):
             return
-        chunk_shape = (self._chunk, *self._shape[1:])
-        spare = _spare(chunk_shape, self._dtype)
-        indices = range(rows.start // self._chunk, (rows.stop - 1) // self._chunk + 1)
+        layout = self._layout
+        height, row_shape = layout.chunk_rows, layout.shape[1:]
+        as_stored = out.shape[1:] == row_shape and out.dtype == layout.dtype
+        as_stored = as_stored and out.flags.c_contiguous
+        source = self._source(rows, as_stored)
         try:
-            for index, fill in self._open(indices):
-                stored = range(index * self._chunk, (index + 1) * self._chunk)
-                wanted = blocks.overlap(rows, stored)
-                target = out[blocks.as_slice(blocks.shift(wanted, -rows.start))]
-                direct = target.shape == chunk_shape and target.flags.c_contiguous
-                chunk = target if direct else spare
-                if fill(_raw(chunk)) != _checksum(chunk):
-                    raise self._damaged(f"chunk {index} is truncated or fails its checksum")
-                if not direct:
-                    part = spare[blocks.as_slice(blocks.shift(wanted, -stored.start))]
+            for run, fill in source:
+                top, bottom = run.start * height, run.stop * height
+                start, stop = max(top, rows.start), min(bottom, rows.stop)
+                target = room = out[start - rows.start : stop - rows.start]
+                if not (as_stored and stop - start == bottom - top):
+                    size = len(run) * layout.chunk_bytes
+                    room = _spare((bottom - top, *row_shape), layout.dtype, size)
+                chunks = _as_chunks(room, layout)
+                sums = fill(chunks)
+                if sums is None or sums.tolist() != list(map(google_crc32c.value, chunks)):
+                    sources.KEPT.clear()
+                    raise self._damaged(f"{layout.key(run[0])} is truncated or fails its checksum")
+                if room is not target:
+                    part = room[start - top : stop - top]
                     target[...] = part if cols is None else part[:, cols]
-        except NotFoundError:
+        except FileNotFoundError:
             raise self._damaged("a chunk is missing") from None
+        except OSError:
+            with self._location.naming_errors("read"):
+                raise
+        finally:
+            source.close()
 
-    def _open(self, indices: range) -> Iterator[tuple[int, Callable[[Any], bytes]]]:
-        """For each chunk, a function that fills a buffer and returns the bytes that follow."""
-        for batch in blocks.steps(indices, _CHUNKS_PER_REQUEST):
-            keys = [_key(index, len(self._shape)) for index in batch]
-            if self._location.local:
-                yield from zip(batch, (_from_file(self._location / k) for k in keys), strict=True)
-            else:
-                yield from zip(batch, map(_from_bytes, self._location.read_many(keys)), strict=True)
+    def _source(self, rows: range, as_stored: bool) -> sources.Source:
+        layout, height = self._layout, self._layout.chunk_rows
+        chunks = range(rows.start // height, (rows.stop - 1) // height + 1)
+        if not self._location.local:
+            size = _RUN_BYTES if self._keep else REQUEST_BYTES
+            if self._keep:
+                step = max(1, size // layout.chunk_bytes)
+                stop = min(layout.chunks, chunks.stop + -chunks.stop % step)
+                chunks = range(chunks.start // step * step, stop)
+            runs = _runs(chunks, layout, size)
+            wanted = (
+                r for r in runs if r.start * height < rows.stop and r.stop * height > rows.start
+            )
+            return sources.from_remote(self._location, layout, wanted, self._keep)
+        parts = [chunks]
+        if as_stored and len(chunks) > 2 and len(chunks) * layout.chunk_bytes > _RUN_BYTES // 2:
+            # Chunks that are wanted whole go straight to their place.
+            first, last = -(-rows.start // height), rows.stop // height
+            parts = [range(chunks.start, first), range(first, last), range(last, chunks.stop)]
+        runs = (run for part in parts for run in _runs(part, layout, _RUN_BYTES))
+        return sources.from_disk(self._location, layout, runs)
 
     def _damaged(self, cause: str) -> DamagedError:
         return DamagedError(
@@ -170,19 +219,8 @@ class ArrayReader:
         )
 
 
-def _from_file(location: Location) -> Callable[[Any], bytes]:
-    def fill(buffer: Any) -> bytes:
-        with location.naming_errors("read"), open(location.url, "rb") as file:
-            file.readinto(buffer)
-            return file.read(5)
+class ZerosReader(ArrayReader):
+    """An array that is known to hold only zeros, and need not be stored."""
 
-    return fill
-
-
-def _from_bytes(content: bytes) -> Callable[[Any], bytes]:
-    def fill(buffer: Any) -> bytes:
-        if len(content) == len(buffer) + 4:
-            buffer[:] = np.frombuffer(content, np.uint8, len(buffer))
-        return content[len(buffer) :]
-
-    return fill
+    def read_into(self, out: np.ndarray, rows: range, cols: slice | None = None) -> None:
+        out[...] = 0

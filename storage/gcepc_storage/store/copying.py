@@ -30,11 +30,13 @@ def write_tiles(matrix: Matrix, folder: TileFolder, client: Any = None) -> Store
 def store_pieces(
     pieces: Generator[tuple[int, int, Block], None, None], folder: TileFolder, like: Matrix
 ) -> StoredMatrix:
-    """The whole of a matrix of the shape and dtype of `like`, from its pieces."""
+    """The whole of a matrix with the shape, dtype and labels of `like`, from its pieces."""
     profile = Profile.empty(like.shape)
     with contextlib.closing(pieces):
         tiles = write_pieces(pieces, folder, like, profile)
-    return StoredMatrix(folder.location, like.shape, like.dtype, like.sparse, tiles, profile)
+    copy = StoredMatrix(folder.location, like.shape, like.dtype, like.sparse, tiles, profile)
+    copy.labels, copy.best_first = like.labels, like.best_first
+    return copy
 
 
 def write_pieces(

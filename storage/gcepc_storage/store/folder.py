@@ -13,6 +13,7 @@ import numpy as np
 from ..blocks import Block
 from ..errors import StoreError
 from ..location import Location
+from . import leases
 from .tile import Tile, TileWriter
 
 
@@ -32,20 +33,12 @@ class TileFolder:
     """The highest folder that a late writer may have made again, and removes if it is empty."""
 
     def check(self) -> None:
-        if self.lease and not self.lease.exists():
-            raise StoreError(
-                f"The job that writes to {self.root or self.location} has ended, was removed, "
-                "or was replaced by another job. Give each running job an output of its own."
-            )
-
-    def guard(self) -> None:
-        """The check before each file. On a remote store it would cost as much as the write."""
-        if self.location.local:
-            self.check()
+        if self.lease and not leases.held(self.lease):
+            raise leases.lost(self.root or self.location)
 
     def discard(self, name: str) -> None:
         (self.location / name).remove()
-        if self.root and self.lease and not self.lease.exists():
+        if self.location.local and self.root and self.lease and not leases.held(self.lease):
             folder = self.location
             while self.root.contains(folder):
                 folder.remove_if_empty()
@@ -64,14 +57,13 @@ class TileFolder:
     def writer(self, top: int, cols: range, dtype: Any, sparse: bool) -> Iterator[TileWriter]:
         """Write a tile by appending panels. If that fails, nothing of it stays."""
         name = f"{self.prefix}{top}-{cols.start}-{uuid.uuid4().hex[:12]}"
+        writer = TileWriter(self.location / name, self.check, top, cols, np.dtype(dtype), sparse)
         try:
-            writer = TileWriter(
-                self.location / name, self.guard, top, cols, np.dtype(dtype), sparse
-            )
             yield writer
             writer.close()
             self.check()
         except BaseException:
+            writer.uploads.settle()
             with contextlib.suppress(StoreError):
                 self.discard(name)
             raise

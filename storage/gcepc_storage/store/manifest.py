@@ -1,39 +1,63 @@
-"""The root of a store: a Zarr group whose attributes list the tiles. See docs/formats.md."""
+"""The root of a store: a Zarr group whose attributes list the tiles. See docs/store.md."""
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
+import functools
 import json
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import google_crc32c
 
-from ..errors import StoreError
+from ..errors import NotFoundError, StoreError
+from ..labels import Labels
 from ..location import Location
 from ..profile import Profile
-from .chunks import group_metadata
+from .layout import group_metadata
+from .stored_labels import LabelGroup
 from .stored_matrix import StoredMatrix
-from .tile import Tile
+from .tile import Tile, tile_metadata
 
-FORMAT_VERSION = 1
-TILES = "tiles"
+FORMAT_VERSION = 2
+TILES, WORK = "tiles", "work"
+
+RUN_FOLDER = re.compile(r"gcepc-[0-9a-f]{12}")
+"""The name of a run's folder in `WORK`, by which a store is known before it has a manifest."""
 
 
 def read_manifest(location: Location) -> dict[str, Any] | None:
     """The manifest of the store at `location`; None when something else, or nothing, is there."""
     root = location / "zarr.json"
-    if not root.is_file():
-        return None
-    document = root.read_json()
+    # A web server may answer for a missing file with a refusal or a page.
+    if not ((root.listable and not root.local) or root.is_file()):
+        return _unfinished(location)
+    try:
+        document = root.read_json()
+    except NotFoundError:
+        return _unfinished(location)
     attributes = document.get("attributes") if isinstance(document, dict) else None
     manifest = attributes.get("gcepc") if isinstance(attributes, dict) else None
     if not isinstance(manifest, dict):
         return None
-    if manifest.get("version") != FORMAT_VERSION:
+    if manifest.get("version") not in range(1, FORMAT_VERSION + 1):
         raise StoreError(
             f"{location} has format version {manifest.get('version')}, and this release of "
-            f"gcepc-dask reads version {FORMAT_VERSION}. Upgrade gcepc-dask."
+            f"gcepc-dask reads up to version {FORMAT_VERSION}. Upgrade gcepc-dask."
         )
     return manifest
+
+
+def _unfinished(location: Location) -> dict[str, Any] | None:
+    """What stands for the manifest until the first run has finished."""
+    # Another tool's folder need not allow a listing.
+    with contextlib.suppress(StoreError):
+        if any(map(RUN_FOLDER.fullmatch, (location / WORK).children())):
+            manifest = {"version": FORMAT_VERSION, "complete": False}
+            return manifest | {"checksum": _checksum(manifest)}
+    return None
 
 
 def _checksum(manifest: dict[str, Any]) -> int:
@@ -41,28 +65,50 @@ def _checksum(manifest: dict[str, Any]) -> int:
     return int(google_crc32c.value(json.dumps(content, sort_keys=True).encode()))
 
 
-def write_manifest(location: Location, matrix: StoredMatrix | None) -> None:
-    """Make `matrix` the store's content in one step; with None, mark the store unfinished."""
-    manifest: dict[str, Any] = {"version": FORMAT_VERSION, "complete": matrix is not None}
-    if matrix is not None:
-        manifest |= {
-            "shape": list(matrix.shape),
-            "dtype": matrix.dtype.name,
-            "sparse": matrix.sparse,
-            "tiles": [tile.to_json() for tile in matrix.tiles],
-            "profile": matrix.known_profile and matrix.known_profile.to_json(),
-        }
+def root_document(matrix: StoredMatrix, labels: Sequence[LabelGroup | None], run: str) -> bytes:
+    """The content of zarr.json: the manifest, and the metadata of every node that it names."""
+    manifest: dict[str, Any] = {
+        "version": FORMAT_VERSION,
+        "complete": True,
+        "run": run,
+        "shape": list(matrix.shape),
+        "dtype": matrix.dtype.name,
+        "sparse": matrix.sparse,
+        "tiles": [tile.to_json() for tile in matrix.tiles],
+        "labels": [group and dataclasses.asdict(group) for group in labels],
+        "best_first": matrix.best_first,
+        "profile": matrix.known_profile and matrix.known_profile.to_json(),
+    }
     manifest["checksum"] = _checksum(manifest)
-    (location / "zarr.json").publish_json(group_metadata({"gcepc": manifest}))
+    nodes: dict[str, Any] = {}
+    for tile in matrix.tiles:
+        if tile.name not in nodes:
+            nodes |= tile_metadata(tile, matrix.dtype, matrix.sparse)
+    for group in filter(None, labels):
+        nodes |= group.metadata()
+    paths = {TILES: group_metadata({})} | {f"{TILES}/{path}": node for path, node in nodes.items()}
+    consolidated = {"kind": "inline", "must_understand": False, "metadata": paths}
+    document = group_metadata({"gcepc": manifest}) | {"consolidated_metadata": consolidated}
+    return json.dumps(document, separators=(",", ":"), check_circular=False).encode()
 
 
-def open_store(location: Location, manifest: dict[str, Any]) -> StoredMatrix:
-    """The matrix in a finished store."""
+def _check(location: Location, manifest: dict[str, Any]) -> None:
     if manifest.get("checksum") != _checksum(manifest):
         raise StoreError(
             f"{location} is damaged: its list of tiles fails its checksum. "
             "Restore the store, or write it again."
         )
+
+
+def node_names(location: Location, manifest: dict[str, Any]) -> set[str]:
+    """All in the folder of tiles that belongs to the matrix."""
+    _check(location, manifest)
+    return {node["name"] for key in ("tiles", "labels") for node in manifest.get(key, ()) if node}
+
+
+def open_store(location: Location, manifest: dict[str, Any]) -> StoredMatrix:
+    """The matrix in a finished store."""
+    _check(location, manifest)
     if not manifest["complete"]:
         raise StoreError(
             f"{location} is unfinished: the job that writes it is running or was interrupted. "
@@ -70,9 +116,17 @@ def open_store(location: Location, manifest: dict[str, Any]) -> StoredMatrix:
         )
     shape = manifest["shape"][0], manifest["shape"][1]
     profile = manifest["profile"] and Profile.from_json(shape, manifest["profile"])
-    tiles = map(Tile.from_json, manifest["tiles"])
-    matrix = StoredMatrix(
-        location / TILES, shape, manifest["dtype"], manifest["sparse"], tiles, profile
-    )
-    matrix.location = location
+    tiles, folder = map(Tile.from_json, manifest["tiles"]), location / TILES
+    matrix = StoredMatrix(folder, shape, manifest["dtype"], manifest["sparse"], tiles, profile)
+    matrix.location, matrix.best_first = location, manifest.get("best_first", False)
+    down, across = manifest.get("labels", (None, None))
+    rows = _labels(folder, down)
+    matrix.labels = rows, rows if across == down else _labels(folder, across)
     return matrix
+
+
+def _labels(folder: Location, entry: dict[str, Any] | None) -> Labels | None:
+    if entry is None:
+        return None
+    group = LabelGroup(**entry)
+    return Labels(group.length, functools.partial(group.read, folder), group.keyed)

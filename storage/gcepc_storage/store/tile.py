@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import json
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +13,9 @@ from .. import blocks
 from ..blocks import Block
 from ..csr import CsrArrays
 from ..location import Location
-from .chunks import ArrayReader, ArrayWriter, group_metadata
+from .chunks import ArrayReader, ArrayWriter, ZerosReader
+from .layout import Layout, group_metadata
+from .sinks import Uploads, shard_bytes_at
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -27,9 +28,18 @@ class Tile:
     entries: int
     transposed: bool = False
     """Whether what is stored under `name` is this tile's transpose."""
+    # Not in the repr, which is a part of the recipes that format version 1 left on record.
+    shard_bytes: int = dataclasses.field(default=0, repr=False)
+    """The size of its shards; 0 for a tile of format version 1, which has none."""
 
     def mirrored(self) -> Tile:
-        return Tile(self.name, self.cols, self.rows, self.entries, not self.transposed)
+        flipped = not self.transposed
+        return Tile(self.name, self.cols, self.rows, self.entries, flipped, self.shard_bytes)
+
+    @property
+    def stored_shape(self) -> tuple[int, int]:
+        height, width = len(self.rows), len(self.cols)
+        return (width, height) if self.transposed else (height, width)
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -38,11 +48,13 @@ class Tile:
             "cols": [self.cols.start, self.cols.stop],
             "entries": self.entries,
             "transposed": self.transposed,
+            "shard_bytes": self.shard_bytes,
         }
 
     @classmethod
     def from_json(cls, d: dict[str, Any]) -> Tile:
-        return cls(d["name"], range(*d["rows"]), range(*d["cols"]), d["entries"], d["transposed"])
+        rows, cols = range(*d["rows"]), range(*d["cols"])
+        return cls(d["name"], rows, cols, d["entries"], d["transposed"], d.get("shard_bytes", 0))
 
 
 class TileWriter:
@@ -59,17 +71,16 @@ class TileWriter:
         dtype: np.dtype,
         sparse: bool,
     ) -> None:
-        self._at, self._guard = at, guard
         self._name, self._top, self._cols = at.name, top, cols
         self._dtype, self._sparse, self._height = dtype, sparse, 0
+        self._shard_bytes, self.uploads = shard_bytes_at(at), Uploads()
+        shared = guard, self._shard_bytes, self.uploads
         if sparse:
-            index = _stored_index(len(cols))
-            self._data = ArrayWriter(self._at / "data", (), dtype, self._guard)
-            self._indices = ArrayWriter(self._at / "indices", (), index, self._guard)
-            self._indptr = ArrayWriter(self._at / "indptr", (), np.int64, self._guard)
-            self._indptr.append(np.zeros(1, np.int64))
+            self._data = ArrayWriter(at / "data", (), dtype, *shared)
+            self._indices = ArrayWriter(at / "indices", (), _stored_index(len(cols)), *shared)
+            self._indptr = ArrayWriter(at / "indptr", (), np.int64, *shared)
         else:
-            self._data = ArrayWriter(self._at, (len(cols),), dtype, self._guard)
+            self._data = ArrayWriter(at, (len(cols),), dtype, *shared)
 
     def continues_at(self, row: int, cols: range) -> bool:
         return (row, cols) == (self._top + self._height, self._cols)
@@ -78,24 +89,24 @@ class TileWriter:
         assert panel.shape[1] == len(self._cols) and sp.issparse(panel) == self._sparse
         panel = blocks.cast(panel, self._dtype)
         self._height += panel.shape[0]
-        if self._sparse:
+        if self._sparse and (self._data.length or len(panel.data)):
+            # Offsets wait for the first entry, so that a tile without any takes no file.
+            waiting = self._height + 1 - panel.shape[0] - self._indptr.length
+            if waiting:
+                self._indptr.append(np.broadcast_to(np.int64(0), waiting))
             self._indptr.append(panel.indptr[1:] + np.int64(self._data.length))
             self._indices.append(panel.indices)
         self._data.append(blocks.values(panel))
 
     def close(self) -> None:
-        shape = [self._height, len(self._cols)]
         self._data.close()
         if self._sparse:
             self._indices.close()
             self._indptr.close()
-            attributes = {"encoding-type": "csr_matrix", "encoding-version": "0.1.0"}
-            metadata = group_metadata({**attributes, "shape": shape})
-            self._guard()
-            (self._at / "zarr.json").write(json.dumps(metadata).encode())
-        entries = self._data.length * (1 if self._sparse else shape[1])
+        self.uploads.wait()
+        entries = self._data.length * (1 if self._sparse else len(self._cols))
         rows = range(self._top, self._top + self._height)
-        self.tile = Tile(self._name, rows, self._cols, entries)
+        self.tile = Tile(self._name, rows, self._cols, entries, False, self._shard_bytes)
 
 
 def _stored_index(width: int) -> np.dtype:
@@ -103,14 +114,30 @@ def _stored_index(width: int) -> np.dtype:
     return np.dtype(np.uint16) if width <= 2**16 else blocks.index_dtype(width)
 
 
+def tile_metadata(tile: Tile, dtype: np.dtype, sparse: bool) -> dict[str, Any]:
+    """The Zarr metadata of a tile's nodes, by their paths from its folder."""
+    name, shape = tile.name, tile.stored_shape
+    if not sparse:
+        return {name: Layout.of(shape, dtype, tile.shard_bytes).metadata()}
+    attributes = {"encoding-type": "csr_matrix", "encoding-version": "0.1.0", "shape": list(shape)}
+    nodes = {name: group_metadata(attributes)}
+    for array, length, kind in (
+        ("data", tile.entries, dtype),
+        ("indices", tile.entries, _stored_index(shape[1])),
+        ("indptr", shape[0] + 1, np.int64),
+    ):
+        nodes[f"{name}/{array}"] = Layout.of((length,), kind, tile.shard_bytes).metadata()
+    return nodes
+
+
 def sparse_reader(folder: Location, tile: Tile, dtype: np.dtype) -> CsrArrays:
     """The arrays of a sparse tile, as they are stored."""
-    stored = tile.mirrored() if tile.transposed else tile
-    at, width = folder / tile.name, len(stored.cols)
+    at, (height, width), shards = folder / tile.name, tile.stored_shape, tile.shard_bytes
+    offsets = ArrayReader if tile.entries else ZerosReader
     return CsrArrays(
-        ArrayReader(at / "data", (tile.entries,), dtype),
-        ArrayReader(at / "indices", (tile.entries,), _stored_index(width)),
-        ArrayReader(at / "indptr", (len(stored.rows) + 1,), np.int64),
+        ArrayReader(at / "data", (tile.entries,), dtype, shards),
+        ArrayReader(at / "indices", (tile.entries,), _stored_index(width), shards),
+        offsets(at / "indptr", (height + 1,), np.int64, shards, keep=True),
         width=width,
         entries=tile.entries,
         dtype=dtype,
@@ -121,5 +148,4 @@ def sparse_reader(folder: Location, tile: Tile, dtype: np.dtype) -> CsrArrays:
 
 def dense_reader(folder: Location, tile: Tile, dtype: np.dtype) -> ArrayReader:
     """The array of a dense tile, as it is stored."""
-    stored = tile.mirrored() if tile.transposed else tile
-    return ArrayReader(folder / tile.name, (len(stored.rows), len(stored.cols)), dtype)
+    return ArrayReader(folder / tile.name, tile.stored_shape, dtype, tile.shard_bytes)

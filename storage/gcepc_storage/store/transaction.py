@@ -1,16 +1,22 @@
 """One run's hold on an output store, from its first tile to the moment that it is complete.
 
-    zarr.json               the manifest; replaced once, at the end
-    tiles/<run>-…           tiles, under names that are never used twice
-    work/lock               held while a run lives (local paths only)
-    work/<run>/lease        exists while the run may write
-    work/<run>/job.json     what the run computes, for a later run to compare
-    work/<run>/done/…       one record for each tile that the run accepted
-    work/<run>/scratch/…    staged operands and responses
+    zarr.json                     the manifest; written once, at the end, and never removed
+    tiles/<run>-…                 tiles and labels, under names that are never used twice
+    work/lock                     held while a run lives, where the file system has locks
+    work/gcepc-<run>/lease        exists while the run may write
+    work/gcepc-<run>/job.json     what the run computes, for a later run to compare
+    work/gcepc-<run>/done/…       one record for each tile that the run accepted
+    work/gcepc-<run>/scratch/…    staged operands and responses
 
-The lock turns a second job away. Remote stores have no locks, so there the newer run removes
-the older one's lease, and the older one fails. Either way a manifest lists only tiles of one
-recipe, and a run removes only its own tiles and those of runs that it found and ended.
+The lock turns a second job away, but it may be absent or local to a host, and a run may stall
+at any step. So safety rests on these rules alone:
+
+1. A run writes its lease, then revokes all others, and only then reads the manifest and the
+   journals. Of two runs, at least one ends the other.
+2. Only a run that holds its lease can publish; see `leases`.
+3. A run removes another's tile only if it listed the tile and voided the others' journals, and
+   still held its lease after both. So the tile is no successor's, and none can adopt it.
+4. A tile in the run's own journal may have been adopted, and stays unless no run came after.
 """
 
 from __future__ import annotations
@@ -18,6 +24,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import os
+import re
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -26,11 +33,24 @@ import locket
 
 from ..errors import InputError, OutputExistsError, StoreError
 from ..location import Location
-from .chunks import group_metadata
+from . import leases
 from .folder import TileFolder
-from .manifest import TILES, open_store, read_manifest, write_manifest
+from .journal import DONE, JOB, Journal
+from .listing import Listing
+from .manifest import TILES, WORK, node_names, read_manifest, root_document
+from .stored_labels import write_labels
 from .stored_matrix import StoredMatrix
 from .tile import Tile
+
+# What runs of either format version make in the two folders.
+_OURS = {
+    WORK: re.compile(r"(gcepc-)?[0-9a-f]{12}"),
+    TILES: re.compile(r"[0-9a-f]{12}-.+|zarr\.json.*"),
+}
+_LEFT_OVER = {
+    WORK: re.compile(r"lock"),
+    TILES: re.compile(r"[0-9a-f]{12}-(\d+-\d+-[0-9a-f]{12}|\w+-labels)"),
+}
 
 
 @dataclasses.dataclass
@@ -55,25 +75,39 @@ def check_output(location: Location, overwrite: bool, inputs: Sequence[Location]
     check_apart(location, inputs)
     if not location.exists():
         return
+    if location.is_file() or not (_replaceable(location, overwrite) or _is_unused(location)):
+        raise OutputExistsError(
+            f"{location} exists and is not a gcepc matrix store, so it is never replaced. "
+            "Choose another output, or remove it yourself."
+        )
+
+
+def _replaceable(location: Location, overwrite: bool) -> dict[str, Any] | None:
+    """The manifest there, if any. Refuses a matrix that may not be replaced."""
     try:
-        manifest = None if location.is_file() else read_manifest(location)
+        manifest = read_manifest(location)
     except StoreError:
         # A store of ours whose manifest is beyond reading can still be replaced.
         if overwrite and TILES in location.children():
-            return
+            return {"complete": True}
         raise
-    if manifest is None:
-        # A run that was killed in its first moments leaves at most a draft of the manifest.
-        if location.is_file() or any(not n.startswith("zarr.json.") for n in location.children()):
-            raise OutputExistsError(
-                f"{location} exists and is not a gcepc matrix store, so it is never replaced. "
-                "Choose another output, or remove it yourself."
-            )
-    elif manifest.get("complete") and not overwrite:
+    if manifest and manifest.get("complete") and not overwrite:
         raise OutputExistsError(
             f"{location} already holds a matrix. Choose another output, or replace it with "
             "overwrite=True (--overwrite)."
         )
+    return manifest
+
+
+def _is_unused(location: Location) -> bool:
+    """Whether a folder holds at most what a run leaves that is killed as it starts or ends."""
+    return all(
+        name in _LEFT_OVER
+        and not (location / name).is_file()
+        and all(map(_LEFT_OVER[name].fullmatch, (location / name).children()))
+        for name in location.children()
+        if not name.startswith("zarr.json.")
+    )
 
 
 class Transaction:
@@ -89,78 +123,89 @@ class Transaction:
         check_output(location, overwrite, inputs)
         self.location, self._overwrite = location, overwrite
         self._run = uuid.uuid4().hex[:12]
-        self._work = location / "work"
-        self._home = self._work / self._run
-        lease = self._home / "lease"
-        self.folder = TileFolder(location / TILES, f"{self._run}-", lease, location)
-        self.scratch = TileFolder(self._home / "scratch", "", lease, location)
+        self._work, self._name = location / WORK, f"gcepc-{self._run}"
+        home = self._work / self._name
+        self._lease, self._journal = home / "lease", Journal(home)
+        self.folder = TileFolder(location / TILES, f"{self._run}-", self._lease, location)
+        self.scratch = TileFolder(home / "scratch", "", self._lease, location)
         self._stack = contextlib.ExitStack()
+        # The runs that this one ended, and what they and the old matrix have among the tiles.
         self._earlier: list[str] = []
-        self._recorded: set[str] = set()
+        self._found: set[str] = set()
+        self._old: dict[str, Any] = {}
         self._generation = 0
+        # The nodes of the new matrix, from the moment that it may have been published.
+        self._offered: set[str] | None = None
         self._finished = False
 
     def __enter__(self) -> Transaction:
         with self._stack as stack:
-            self._existed = self.location.exists()
-            if not (self.location / "zarr.json").exists():
-                write_manifest(self.location, None)
             if self.location.local:
+                if not self.location.exists():
+                    stack.callback(self.location.remove_if_empty)
                 stack.enter_context(self._locked())
-            check_output(self.location, self._overwrite)
+            self._lease.write(b"")
             stack.callback(self._leave)
-            self._earlier = [name for name in self._work.children() if name != "lock"]
-            self._found = self.folder.location.children()
-            for run in self._earlier:
-                (self._work / run / "lease").remove()
-                (self._work / run / "scratch").remove()
-            (self._home / "lease").write(b"")
-            (self.folder.location / "zarr.json").publish_json(group_metadata({}))
+            listing = Listing(self.location)
+            self._earlier = self._others(listing)
+            if self._earlier:
+                # If this run has been ended already, those are its successors.
+                self.folder.check()
+                for run in self._earlier:
+                    leases.revoke(self._work / run / "lease")
+                listing = Listing(self.location)
+                listing.remove(f"{WORK}/{run}/scratch" for run in self._earlier)
+            if "zarr.json" in listing.children():
+                self._old = _replaceable(self.location, self._overwrite) or {}
+                if not self._old:
+                    # Another tool has written here since the first check.
+                    check_output(self.location, self._overwrite)
+            self._found = set(filter(_OURS[TILES].fullmatch, listing.children(TILES)))
             self._stack = stack.pop_all()
         return self
 
     def __exit__(self, *exception: Any) -> None:
         self._stack.close()
 
+    def _others(self, listing: Listing) -> list[str]:
+        runs = filter(_OURS[WORK].fullmatch, listing.children(WORK))
+        return [run for run in runs if run != self._name]
+
     @contextlib.contextmanager
     def _locked(self) -> Iterator[None]:
         path = self._work / "lock"
-        with path.naming_errors("write"):
-            os.makedirs(self._work.url, exist_ok=True)
-            lock = locket.lock_file(path.url, timeout=0)
+        with contextlib.ExitStack() as stack:
             try:
-                lock.acquire()
+                os.makedirs(self._work.url, exist_ok=True)
+                stack.enter_context(locket.lock_file(path.url, timeout=0))
             except locket.LockError:
                 raise StoreError(
                     f"Another job is writing to {self.location}. Wait for it, or choose "
                     "another output."
                 ) from None
-        try:
-            yield
-        finally:
-            path.remove()
-            lock.release()
-            self._work.remove_if_empty()
-            if not self._existed:
-                self.location.remove_if_empty()
+            except OSError:
+                # There are no locks here. If the cause is another, writing the lease will say so.
+                pass
+            try:
+                yield
+            finally:
+                with contextlib.suppress(StoreError):
+                    path.remove_file()
+                stack.close()
+                self._work.remove_if_empty()
 
     def resume(self, recipe: str) -> Progress | None:
         """What earlier runs finished of `recipe`, the digest of all that decides the result."""
-        jobs, tiles = [], {}
+        jobs = []
+        tiles: dict[str, Tile] = {}
         for run in self._earlier:
-            home = self._work / run
-            records = [name for name in (home / "done").children() if "." not in name]
-            # Nothing is synced to disk, so a crash of the machine may have cut any file short.
-            job = None
-            with contextlib.suppress(StoreError):
-                job = (home / "job.json").read_json()
-            if not (records and job):
+            journal = Journal(self._work / run)
+            records = [name for name in (self._work / run / DONE).children() if "." not in name]
+            if not (records and (job := journal.read_job())):
                 continue
             if job["recipe"] == recipe:
                 jobs.append(job)
-                for name in records:
-                    with contextlib.suppress(StoreError):
-                        tiles[name] = Tile.from_json((home / "done" / name).read_json())
+                tiles |= {tile.name: tile for tile in journal.read_tiles(records)}
             elif not self._overwrite:
                 raise OutputExistsError(
                     f"{self.location} holds an unfinished product of other inputs or settings: "
@@ -175,61 +220,96 @@ class Transaction:
 
     def begin(self, recipe: str, note: Any, adopted: Iterable[Tile] = ()) -> None:
         """Start recording tiles for `recipe`. Of earlier runs, only `adopted` is kept."""
-        job = {"recipe": recipe, "generation": self._generation, "note": note}
-        (self._home / "job.json").publish_json(job)
+        self._journal.write_job({"recipe": recipe, "generation": self._generation, "note": note})
+        if self._earlier:
+            # A journal that began after its run had ended could name tiles that are being removed.
+            self.folder.check()
         for tile in adopted:
             self.record(tile)
+        self._journal.uploads.wait()
         self._forget_earlier()
+        try:
+            in_use = node_names(self.location, self._old) if self._old else set()
+        except StoreError:
+            return
+        if stale := self._found - in_use - self._journal.names - {"zarr.json"}:
+            self.folder.check()
+            self._remove(Listing(self.location), stale)
+            self._found -= stale
 
     def record(self, tile: Tile) -> None:
         """Accept one attempt at a tile, so that a later run need not compute it again."""
-        self._recorded.add(tile.name)
-        (self._home / "done" / tile.name).publish_json(tile.to_json())
+        self._journal.record(tile)
 
     def finish(self, matrix: StoredMatrix) -> StoredMatrix:
         """Make `matrix`, whose tiles are in this run's folder, the content of the store."""
-        self.folder.check()
-        write_manifest(self.location, matrix)
+        labels = write_labels(matrix.labels, self.folder)
+        names = {tile.name for tile in matrix.tiles} | {group.name for group in labels if group}
+        replacing = bool(self._old.get("complete"))
+        if replacing and self.location.local:
+            self._sync(names)
+        content = root_document(matrix, labels, self._run)
+        if self._earlier:
+            self.folder.check()
+            self._forget_earlier()
+        self._offered = names
+        leases.publish(self._lease, self.location / "zarr.json", content, replacing)
         self._finished = True
-        self._recorded = {tile.name for tile in matrix.tiles}
-        self._forget_earlier()
         matrix.location = self.location
         return matrix
 
+    def _sync(self, names: set[str]) -> None:
+        """Put the new tiles on the disk, or a power cut could take both the matrices."""
+        tiles = self.folder.location
+        try:
+            if written := names.intersection(tiles.children()):
+                for name in written:
+                    (tiles / name).sync()
+                tiles.sync(inside=False)
+                self.location.sync(inside=False)
+        except StoreError:
+            self.folder.check()
+            raise
+
     def _forget_earlier(self) -> None:
         for run in self._earlier:
+            Journal(self._work / run).void()
             (self._work / run).remove()
         self._earlier = []
 
+    def _remove(self, listing: Listing, nodes: Iterable[str], *others: str) -> None:
+        listing.remove([*others, *(f"{TILES}/{name}" for name in nodes)])
+
     def _leave(self) -> None:
-        lease = self._home / "lease"
-        replaced = not lease.exists() and not self._finished
-        lease.remove()
-        self.scratch.location.remove()
-        if replaced and not self.location.local:
-            # The run that ended this one may have adopted its tiles, and clears up after both.
-            return
-        if self._finished or not self._recorded:
-            self._home.remove()
-        complete, published = self._published()
-        keep = {"zarr.json", *self._recorded, *published}
-        stale = set() if self._earlier else set(self._found)
-        for name in self.folder.location.children():
-            if name not in keep and (name.startswith(self.folder.prefix) or name in stale):
-                (self.folder.location / name).remove()
-        if not (complete or self._recorded or self._earlier):
-            self.folder.location.remove()
-            (self.location / "zarr.json").remove()
+        self._journal.uploads.settle()
+        offered, recorded, home = self._offered, self._journal.names, f"{WORK}/{self._name}"
+        if self._finished or offered is None:
+            published: bool | None = self._finished
+            self._lease.remove_file()
+        else:
+            # An interrupt, or the loss of an answer, may have come just after it was published.
+            leases.revoke(self._lease)
+            published = self._is_published()
+        listing = Listing(self.location)
+        present = listing.children(TILES)
+        unused = {name for name in present if name.startswith(self.folder.prefix)}
+        if published:
+            unused |= self._found
+            if self._old.get("complete"):
+                self.location.sync(inside=False)
+        unused -= (offered or set()) if published is not False else set()
+        resumable = recorded and not published and JOB in listing.children(home)
+        self._remove(listing, unused - recorded, f"{home}/scratch" if resumable else home)
+        if published and (spare := unused.intersection(recorded, present)):
+            listing = Listing(self.location)
+            if not self._others(listing) and self._is_published():
+                self._remove(listing, spare)
+        if self.location.local:
+            self.folder.location.remove_if_empty()
 
-    def _published(self) -> tuple[bool, list[str]]:
-        """Whether the store holds a matrix, and its tiles' names.
-
-        This asks the manifest, because an interrupt may come right after it was written.
-        """
+    def _is_published(self) -> bool | None:
+        """Whether the store holds this run's matrix; None if that cannot be told."""
         try:
-            manifest = read_manifest(self.location)
-            if not (manifest and manifest.get("complete")):
-                return False, []
-            return True, [tile.name for tile in open_store(self.location, manifest).tiles]
+            return (read_manifest(self.location) or {}).get("run") == self._run
         except StoreError:
-            return True, self.folder.location.children()
+            return None

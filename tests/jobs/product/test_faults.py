@@ -86,7 +86,7 @@ def test_a_worker_that_freezes_in_any_stage_and_wakes_late(
         before = {name: snapshot(path) for name, path in finished.items()}
     eventually(lambda: settled(client))
     assert {name: snapshot(path) for name, path in finished.items()} == before
-    assert set(os.listdir(out / "tiles")) == {*finished, "zarr.json"}
+    assert set(os.listdir(out / "tiles")) == set(finished)
     assert set(os.listdir(out)) == {"tiles", "zarr.json"}
     check(product)
 

@@ -63,7 +63,7 @@ def test_a_client_that_is_killed_or_interrupted(client, tmp_path, stop):
     product = gcepc.crossprod(source, out=out, client=client, tiles=(4, 4))
     check(product)
     assert (product.report.tiles_resumed, computed(product.report)) == (4, 6)
-    eventually(lambda: len(os.listdir(out / "tiles")) == 11 and not (out / "work").exists())
+    eventually(lambda: len(os.listdir(out / "tiles")) == 10 and not (out / "work").exists())
 
 
 @pytest.mark.parametrize(

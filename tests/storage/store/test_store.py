@@ -85,7 +85,7 @@ DAMAGE = {
 def test_damage_to_any_chunk_is_refused_by_name(tmp_path, damage, sparse):
     save(random_matrix((600, 500), 0.5, sparse=sparse), tmp_path / "m.zarr")
     chunks = list((tmp_path / "m.zarr").rglob("c.*"))
-    assert len(chunks) >= 3
+    assert len(chunks) == (3 if sparse else 1)
     for chunk in chunks:
         whole = chunk.read_bytes()
         DAMAGE[damage](chunk)
@@ -102,7 +102,7 @@ def test_a_manifest_that_lost_a_tile_or_is_too_new_is_refused(tmp_path):
     root.write_text(json.dumps(document))
     with pytest.raises(StoreError, match="fails its checksum"):
         open_matrix(tmp_path / "m.zarr")
-    document["attributes"]["gcepc"]["version"] = 2
+    document["attributes"]["gcepc"]["version"] = 3
     root.write_text(json.dumps(document))
     with pytest.raises(StoreError, match="Upgrade"):
         open_matrix(tmp_path / "m.zarr")

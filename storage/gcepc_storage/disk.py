@@ -1,0 +1,76 @@
+"""Local files, in few system calls."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import os
+from collections.abc import Sequence
+from typing import Any
+
+_BINARY = getattr(os, "O_BINARY", 0)
+READ, APPEND = os.O_RDONLY | _BINARY, os.O_WRONLY | os.O_APPEND | _BINARY
+_CREATE = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | _BINARY
+
+
+def create(path: str) -> int:
+    """The descriptor of a new, empty file, with its folders made."""
+    # A job that ends removes folders that are empty, perhaps one that was made just now.
+    for _ in range(8):
+        try:
+            return os.open(path, _CREATE, 0o666)
+        except FileNotFoundError:
+            with contextlib.suppress(FileNotFoundError):
+                _make_folder(os.path.dirname(path))
+    return os.open(path, _CREATE, 0o666)
+
+
+def _make_folder(path: str) -> None:
+    with contextlib.suppress(FileExistsError):
+        try:
+            os.mkdir(path)
+        except FileNotFoundError:
+            _make_folder(os.path.dirname(path))
+            os.mkdir(path)
+
+
+def write_all(file: int, parts: Sequence[Any], size: int) -> None:
+    """Write buffers of `size` bytes in all, end to end."""
+    done = os.writev(file, parts) if hasattr(os, "writev") else 0
+    if done < size:
+        rest = memoryview(b"".join(parts))[done:]
+        while rest:
+            rest = rest[os.write(file, rest) :]
+
+
+def read_all(file: int, offset: int, parts: Sequence[Any], size: int) -> int:
+    """Fill byte arrays from `offset`, and say how far: less than `size` if the file ends."""
+    done = os.preadv(file, parts, offset) if hasattr(os, "preadv") else 0
+    if done >= size:
+        return done
+    with open(file, "rb", closefd=False) as stream:
+        stream.seek(offset)
+        return sum(map(stream.readinto, parts))
+
+
+def sync(path: str) -> None:
+    """Wait until a file, or a folder's list of names, is on the disk."""
+    try:
+        file = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+        try:
+            os.fsync(file)
+        finally:
+            os.close(file)
+    except OSError as error:
+        # Not every system can do this, least of all for a folder.
+        unable = error.errno in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)
+        if not (unable or (isinstance(error, PermissionError) and os.path.isdir(path))):
+            raise
+
+
+def sync_tree(path: str) -> None:
+    """The same, for all that is in the folder too."""
+    for folder, folders, files in os.walk(path):
+        for name in files + folders:
+            sync(os.path.join(folder, name))
+    sync(path)
