@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from distributed import Client
 from scipy.sparse.linalg import LinearOperator
 
+from gcepc_storage.errors import InputError
 from gcepc_storage.opening import open_matrix
 
 from .cluster.record import Record
@@ -24,7 +25,50 @@ from .jobs.operator.encoded_matrix import EncodedMatrix
 from .jobs.options import Options
 
 
-class Operator(LinearOperator):
+class _Unmasked(LinearOperator):
+    """Refuses masked arrays, whose masks SciPy would drop before a product could see them."""
+
+    def dot(self, x: Any) -> Any:
+        return super().dot(_unmasked(x))
+
+    def __rmul__(self, x: Any) -> Any:
+        return super().__rmul__(_unmasked(x))
+
+    def _transpose(self) -> LinearOperator:
+        return _View(super()._transpose())
+
+    def _adjoint(self) -> LinearOperator:
+        return _View(super()._adjoint())
+
+
+class _View(_Unmasked):
+    """An operator's transpose or adjoint."""
+
+    def __init__(self, view: LinearOperator) -> None:
+        super().__init__(view.dtype, view.shape)
+        self._view = view
+
+    def _matmat(self, x: Any) -> Any:
+        return self._view.matmat(_columns(x))
+
+    def _rmatmat(self, x: Any) -> Any:
+        return self._view.rmatmat(_columns(x))
+
+    _matvec, _rmatvec = _matmat, _rmatmat
+
+
+def _unmasked(x: Any) -> Any:
+    if np.ma.isMaskedArray(x) and np.ma.is_masked(x):
+        raise InputError("x has masked entries. Pass x.filled(0) or another fill.")
+    return x
+
+
+def _columns(x: Any) -> np.ndarray:
+    array = x.toarray() if sp.issparse(x) else np.asarray(_unmasked(x))
+    return array[:, None] if array.ndim == 1 else array
+
+
+class Operator(_Unmasked):
     """A matrix whose encoded shares stay on the workers. `gcepc.encode` returns one.
 
     ``op @ x``, ``op.T @ y`` and ``op.H @ y`` take vectors and blocks of vectors, and keep the
@@ -52,17 +96,13 @@ class Operator(LinearOperator):
         self.nbytes = forward.nbytes, backward.nbytes
         self._finalizer = weakref.finalize(self, encoded.close)
 
-    def _product(self, x: Any, transposed: bool) -> np.ndarray:
-        x = x.toarray() if sp.issparse(x) else np.asarray(x)
-        return self._encoded.multiply(x[:, None] if x.ndim == 1 else x, transposed)
-
     def _matmat(self, x: Any) -> np.ndarray:
-        return self._product(x, transposed=False)
+        return self._encoded.multiply(_columns(x), transposed=False)
 
     def _rmatmat(self, x: Any) -> np.ndarray:
         if self.dtype.kind != "c":
-            return self._product(x, transposed=True)
-        return self._product(x.conj(), transposed=True).conj()
+            return self._encoded.multiply(_columns(x), transposed=True)
+        return self._encoded.multiply(_columns(x).conj(), transposed=True).conj()
 
     _matvec, _rmatvec = _matmat, _rmatmat
 

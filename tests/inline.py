@@ -4,7 +4,7 @@ import random
 from pathlib import Path
 
 from gcepc_dask.cluster.driver import Driver
-from gcepc_dask.cluster.link import Event
+from gcepc_dask.cluster.link import Event, Link
 from gcepc_dask.cluster.record import Record
 from gcepc_dask.jobs.factors import factors_of
 from gcepc_dask.jobs.options import Options
@@ -13,47 +13,36 @@ from gcepc_dask.jobs.session import Session
 from gcepc_dask.planning.budget import budget_for
 from gcepc_dask.planning.workload import Resources
 from gcepc_dask.report import Report
-from gcepc_dask.worker.context import Failure
 from gcepc_storage.location import Location
 from gcepc_storage.store.transaction import Transaction
 
 
-class Shuffled:
+class Shuffled(Link):
     """In place of the link to Dask: runs one pending task at a time, chosen at random."""
 
     def __init__(self, seed):
-        self.rng, self.pending = random.Random(seed), []
+        super().__init__()
+        self.rng, self.pending = random.Random(seed), {}
+
+    def submit(self, stage, tasks):
+        self.pending |= tasks
 
     def release(self, attempt):
-        if attempt in self.pending:
-            self.pending.remove(attempt)
+        self.pending.pop(attempt, None)
 
     def events(self, timeout):
         if self.pending:
-            attempt = self.rng.choice(self.pending)
-            value = attempt.round and attempt.round.task(attempt).compute(scheduler="sync")
-            failed = isinstance(value, Failure)
-            yield (
-                Event("failed", attempt, value.error)
-                if failed
-                else Event("answered", attempt, value)
-            )
+            attempt = self.rng.choice(list(self.pending))
+            value = attempt.round and self.pending[attempt].compute(scheduler="sync")
+            yield Event.returned(attempt, value)
 
-    def log(self, message):
-        pass
+    compute = keep = cut_short = close = None
 
 
 class InlineDriver(Driver):
     def __init__(self, workers, seed):
-        super().__init__(None, Record())
-        self._link = Shuffled(seed)
+        super().__init__(Shuffled(seed), Record())
         self.membership.workers = {f"w{i}": {"nthreads": 1} for i in range(workers)}
-
-    def _check_client(self):
-        pass
-
-    def _submit(self, actions):
-        self._link.pending += [action.subject for action in actions]
 
 
 def inline_product(

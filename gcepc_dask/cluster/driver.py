@@ -1,24 +1,25 @@
-"""The loop: it carries out the machine's actions on a Dask cluster, and feeds it what happens."""
+"""The loop: it carries out the machine's actions through a link, and feeds it what happens."""
 
 from __future__ import annotations
 
 import collections
-import contextlib
 import dataclasses
 import functools
+import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import dask
+import dask.config
 from dask.delayed import Delayed
-from distributed import Client, Future, span
+from dask.utils import parse_timedelta
 
 from gcepc_storage.errors import ClusterError
 from gcepc_storage.location import Location
 
 from .. import settings
 from ..planning.workload import Resources
+from ..worker.context import Withdrawn
 from .link import Event, Link, surfaced
 from .membership import Membership
 from .nodes import bare_node, node
@@ -27,40 +28,57 @@ from .round import PRODUCTS, Attempt, Round, plain_round
 from .state_machine import Action, StateMachine
 
 _LONGEST_SLEEP = 0.25
+# A shorter task is over before a message could stop it.
+_WORTH_CUTTING_SHORT = 0.004
 
 
 @dataclasses.dataclass(eq=False)
 class _Unplaced:
-    future: Future
     take: Callable[[Any], None]
 
 
 class Driver:
-    """A context manager that runs rounds on `client`, whose workers must see `paths`."""
+    """Runs rounds through `link`, whose workers must see `paths`."""
 
-    def __init__(self, client: Client, record: Record, paths: Sequence[Location] = ()) -> None:
-        self.client, self.record = client, record
+    def __init__(self, link: Link, record: Record, paths: Sequence[Location] = ()) -> None:
+        self.link, self.record = link, record
         self.machine = StateMachine(settings.seconds("patience"))
-        self.membership = Membership(self.machine, paths)
+        self.membership = Membership(self.machine, paths, link.known)
         self.stragglers = 0
         self.log_decodes = True
         self._wait = settings.seconds("wait")
         self._alive = record.now()
+        self._held = 0
+        self._task_seconds: float | None = None
+        self._target_seconds = parse_timedelta(
+            dask.config.get("distributed.adaptive.target-duration", "5s")
+        )
         record.late = self.machine.late
 
-    def __enter__(self) -> Driver:
-        self._check_client()
-        self.membership.connect(self.client)
-        self._link = Link(self.client)
-        return self
-
-    def __exit__(self, *exception: Any) -> None:
-        self._link.close()
+    def close(self) -> None:
         self.record.name_stragglers(self.machine.unheard())
 
-    def resources(self, memory: int | None) -> Resources:
-        """The cluster as it is, once it has a worker. `memory` replaces the workers' limits."""
-        self.run_until(lambda: bool(self.membership.workers))
+    def resources(self, memory: int | None, least: int | None = None, needed: int = 1) -> Resources:
+        """The cluster, once it has `least` workers; `memory` replaces their limits.
+
+        One that has none yet is given the time to start the `needed` number.
+        """
+        self.run_until(lambda: self.membership.listed)
+        count = least or (1 if self.membership.workers else needed)
+        deadline = self.record.now() + self._wait
+        self._held = self.link.wanted = count
+        stage = self.record.stage
+        while (found := len(self.membership.workers)) < count:
+            if self.record.now() > deadline:
+                raise _too_few(found, count, bool(least), self._wait)
+            if self.record.stage == stage:
+                self.record.begin_stage("waiting for workers", count)
+            self.record.steps_done = found
+            self.turn(_LONGEST_SLEEP)
+        if self.record.stage != stage:
+            self.record.begin_stage(stage)
+        # The plan will count on them all, so an adaptive cluster should not take any away.
+        self._held = self.link.wanted = found
         return self.membership.resources(memory)
 
     def start(self, stragglers: int, lanes: int) -> None:
@@ -70,7 +88,7 @@ class Driver:
         self.run_until(lambda: bool(self.machine.workers(admitted=True)))
         first = self.record.now()
         self.run_until(lambda: self.membership.ready(stragglers, self.record.now() - first), 0.05)
-        self.membership.remember(self.client)
+        self.membership.remember()
 
     def set_lanes(self, lanes: int) -> None:
         self.membership.set_lanes(lanes, self.record.now())
@@ -78,11 +96,14 @@ class Driver:
     def run(self, rounds: Iterable[Round]) -> None:
         """Finish these rounds, and those that they add to the machine."""
         self.machine.feed(rounds)
+        self._task_seconds = None
         try:
             self.run_until(lambda: self.machine.finished)
         except BaseException:
             self.machine.abandon(self.record.now())
             raise
+        finally:
+            self.link.wanted = self._held
 
     def map(
         self,
@@ -110,10 +131,7 @@ class Driver:
         """As `map`, for tasks that depend on each other. Dask places and recovers them."""
         self.record.begin_stage(stage, len(tasks))
         sound = self.machine.workers(admitted=True)
-        with span("gcepc", stage):
-            futures = self.client.compute(list(tasks), workers=sound, allow_other_workers=True)
-        for future in futures:
-            self._link.watch(_Unplaced(future, take), future)
+        self.link.compute(stage, {_Unplaced(take): task for task in tasks}, sound)
         self.run_until(lambda: self.record.steps_done == len(tasks))
 
     def run_until(self, condition: Callable[[], bool], every: float = _LONGEST_SLEEP) -> None:
@@ -124,17 +142,13 @@ class Driver:
             due, now = self.machine.next_time, self.record.now()
             self.turn(every if due is None else min(every, due - now))
             if self.record.now() - self._alive > self._wait + 2 * _LONGEST_SLEEP:
-                raise ClusterError(
-                    f"No worker has been running for {self._wait:g} s: they are dead, frozen or "
-                    "paused, or the scheduler is out of reach. Bring workers back and run the "
-                    "same call again, or wait longer with the Dask setting gcepc.wait (--wait)."
-                )
+                raise _nobody(self._wait)
 
     def turn(self, timeout: float) -> None:
         """Wait up to `timeout` for events, and do all that follows from them."""
-        for event in self._link.events(timeout):
+        for event in self.link.events(timeout):
             self._hear(event)
-        self._check_client()
+        self.link.check()
         while actions := self.machine.step(self.record.now()):
             self._submit([action for action in actions if action.kind in _SUBMITTED])
             for action in actions:
@@ -145,14 +159,14 @@ class Driver:
             self.record.show()
 
     def log(self, action: str, **details: Any) -> None:
-        self._link.log({"action": action, **details})
+        self.link.log({"action": action, **details})
 
-    def _check_client(self) -> None:
-        if self.client.status in ("closing", "closed"):
-            raise ClusterError(
-                "The Dask client is closed, or has lost its scheduler. Connect again and run the "
-                "same call."
-            )
+    def _workers_wanted(self) -> int:
+        """As many as would finish the stage in the time that Dask's adaptive clusters aim at."""
+        record, lanes = self.record, self.membership.lanes
+        left = record.steps - record.steps_done if self.machine.open else 0
+        seconds = self._task_seconds or record.now() - record.stage_began
+        return max(self._held, math.ceil(left * min(1, seconds / self._target_seconds) / lanes))
 
     def _hear(self, event: Event) -> None:
         now = self.record.now()
@@ -161,16 +175,19 @@ class Driver:
                 self.record.workers.setdefault(name, collections.Counter())
             if self.membership.update(event.subject, now):
                 self._alive = now
+            self.link.wanted = self._workers_wanted()
             return
         if isinstance(event.subject, _Unplaced):
             self._hear_unplaced(event)
             return
         attempt: Attempt = event.subject
-        self._link.release(attempt)
+        self.link.release(attempt)
         self.membership.hear(event)
         if event.kind == "answered":
             self._alive = now
             self.machine.answered(attempt, event.value, now)
+        elif isinstance(event.value, Withdrawn) and attempt.round not in self.machine.open:
+            self.machine.answered(attempt, None, now)
         elif event.kind == "failed":
             self.machine.failed(attempt, event.value, now)
             if attempt.round:
@@ -179,16 +196,12 @@ class Driver:
             self.machine.lost(attempt, now)
 
     def _hear_unplaced(self, event: Event) -> None:
-        future = event.subject.future
-        if event.kind == "answered":
-            self._link.release(event.subject)
-            self.record.steps_done += 1
-            event.subject.take(event.value)
-        elif event.kind == "lost" and future.status not in ("error", "cancelled"):
-            self._link.watch(event.subject, future)
-        else:
+        if event.kind != "answered":
             cause = event.value or RuntimeError("it was cancelled, or it killed its workers")
             raise surfaced(cause, "Computing a chunk of the Dask array failed")
+        self.link.release(event.subject)
+        self.record.steps_done += 1
+        event.subject.take(event.value)
 
     def _submit(self, actions: list[Action]) -> None:
         by_stage: dict[str, dict[Attempt, Delayed]] = {}
@@ -196,28 +209,26 @@ class Driver:
             attempt: Attempt = action.subject
             if attempt.ended is not None:
                 continue
-            # Everything that a task builds is private to its worker, and pinned there.
-            with dask.annotate(workers=[attempt.worker], allow_other_workers=False):
-                if attempt.round:
-                    stage, task = attempt.round.stage, attempt.round.task(attempt)
-                elif action.kind == "handshake":
-                    stage, task = "probe", bare_node("greet", self.membership.handshake)
-                    self.membership.pending.add(attempt)
-                else:
-                    stage, task = "probe", bare_node("probe", os.getpid)
+            if attempt.round:
+                stage, task = attempt.round.stage, attempt.round.task(attempt)
+            elif action.kind == "handshake":
+                stage, task = "probe", bare_node("greet", self.membership.handshake)
+                self.membership.pending.add(attempt)
+            else:
+                stage, task = "probe", bare_node("probe", os.getpid)
             by_stage.setdefault(stage, {})[attempt] = task
         for stage, tasks in by_stage.items():
-            with span("gcepc", stage), _large_graphs():
-                futures = self.client.compute(list(tasks.values()), optimize_graph=False)
-            for attempt, future in zip(tasks, futures, strict=True):
-                self._link.watch(attempt, future)
+            self.link.submit(stage, tasks)
 
     def _act(self, action: Action) -> None:
         subject = action.subject
         if action.kind == "withdraw":
-            self._link.release(subject)
+            self.link.release(subject)
         elif action.kind == "ended":
             self.record.ended(subject)
+            if subject.outcome == "used" and subject.round.stage == self.record.stage:
+                taken = subject.ended - subject.sent
+                self._task_seconds = 0.8 * (self._task_seconds or taken) + 0.2 * taken
             if subject.outcome == "unused" and subject.round.unused:
                 subject.round.unused(subject.result)
             if subject.outcome == "failed":
@@ -225,6 +236,8 @@ class Driver:
             else:
                 subject.result = None
         elif action.kind == "decoded":
+            for attempt in subject.running if subject.seconds > _WORTH_CUTTING_SHORT else ():
+                self.link.cut_short(attempt)
             if subject.stage == PRODUCTS:
                 entry = self.record.decoded(subject)
                 if self.log_decodes:
@@ -243,11 +256,23 @@ class Driver:
 _SUBMITTED = ("send", "handshake", "probe")
 
 
-@contextlib.contextmanager
-def _large_graphs() -> Iterator[None]:
-    """Let a task carry a block of vectors without Dask's advice to scatter it, which can block."""
-    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-        yield
+def _too_few(found: int, count: int, asked: bool, wait: float) -> ClusterError:
+    if asked or found:
+        why = "min_workers asks for" if asked else "the scheme or stragglers needs"
+        return ClusterError(
+            f"The cluster has {found} of the {count} workers that {why}, after {wait:g} s. Add "
+            "workers or raise an adaptive cluster's maximum, ask for fewer, or wait longer with "
+            "the Dask setting gcepc.wait (--wait)."
+        )
+    return _nobody(wait)
+
+
+def _nobody(wait: float) -> ClusterError:
+    return ClusterError(
+        f"No worker has been running for {wait:g} s: they are dead, frozen or paused, or the "
+        "scheduler is out of reach. Bring workers back and run the same call again, or wait "
+        "longer with the Dask setting gcepc.wait (--wait)."
+    )
 
 
 def _fatal(attempt: Attempt) -> BaseException:

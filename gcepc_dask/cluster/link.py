@@ -1,28 +1,20 @@
-"""The line to Dask: futures go in, events come out, and nothing here waits for a worker.
-
-`as_completed` says that a task has finished. Its small result is then fetched with one request
-to the scheduler for that key alone. `Client.gather` cannot be used: it merges concurrent requests
-and allows five at a time, so one frozen worker would hold up the results of all the others, and
-the user's own after them.
-"""
+"""What the loop needs of its workers, wherever they are: tasks go in, and events come out."""
 
 from __future__ import annotations
 
-import asyncio
+import abc
 import contextlib
 import dataclasses
 import queue
-from collections.abc import Coroutine, Iterator
-from typing import Any, Literal
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Literal, Protocol
 
-from distributed import Client, Future, KilledWorker, as_completed
+from dask.delayed import Delayed
 
 from gcepc_storage.errors import ClusterError, GcepcError
 
 from ..worker.context import Failure
-
-_POLL_SECONDS = 0.2
-_POLL_SECONDS_PER_WORKER = 0.002
+from .round import Attempt
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,98 +23,74 @@ class Event:
     subject: Any
     value: Any = None
 
+    @classmethod
+    def returned(cls, subject: Any, value: Any) -> Event:
+        """For a task that returned `value`."""
+        if isinstance(value, Failure):
+            return cls("failed", subject, value.error)
+        return cls("answered", subject, value)
 
-class Link:
-    """Watches futures and the cluster's members from the client's own event loop."""
 
-    def __init__(self, client: Client) -> None:
-        self._client = client
-        self._loop: asyncio.AbstractEventLoop = client.loop.asyncio_loop  # type: ignore[union-attr]
-        self._completed = as_completed(loop=client.loop)
-        self._events: queue.SimpleQueue[Event] = queue.SimpleQueue()
-        self._futures: dict[Any, Future] = {}
-        self._subjects: dict[Any, Any] = {}
-        self._fetches: dict[Any, asyncio.Task[None]] = {}
-        self._armed = asyncio.Event()
-        self._services = [self._start(self._drain()), self._start(self._poll())]
+class Kept(Protocol):
+    """A value that stays on a worker, and can be an input of nodes there. A `Future` is one."""
 
-    def _start(self, coroutine: Coroutine[Any, Any, None]) -> Any:
-        return asyncio.run_coroutine_threadsafe(coroutine, self._loop)
+    @property
+    def status(self) -> str | None: ...
 
-    def watch(self, subject: Any, future: Future) -> None:
-        self._futures[subject], self._subjects[future.key] = future, subject
-        self._completed.add(future)
-        self._loop.call_soon_threadsafe(self._armed.set)
+    def release(self) -> None: ...
 
+
+class Link(abc.ABC):
+    """None of its methods waits for a worker.
+
+    Attributes
+    ----------
+    known
+        The workers that earlier calls have met, and whether each passed a handshake.
+    wanted
+        How many workers the job wants, which a cluster that can grow is told.
+    """
+
+    def __init__(self) -> None:
+        self.known: dict[tuple[str, str], bool] = {}
+        self.wanted = 0
+        self._events: queue.SimpleQueue[list[Event]] = queue.SimpleQueue()
+
+    @abc.abstractmethod
+    def submit(self, stage: str, tasks: dict[Attempt, Delayed]) -> None:
+        """Run each node, with all that it is built from, on its attempt's worker."""
+
+    @abc.abstractmethod
+    def compute(self, stage: str, tasks: dict[Any, Delayed], workers: Sequence[str]) -> None:
+        """Run any Dask graphs, best on `workers`. Their events have the keys as subjects."""
+
+    @abc.abstractmethod
+    def keep(self, worker: str, build: Callable[[], Any], aside: bool) -> Kept:
+        """Build a value that stays on `worker`; if `aside`, without holding up its tasks."""
+
+    @abc.abstractmethod
     def release(self, subject: Any) -> None:
-        """Forget a task. If it has not finished, Dask cancels it."""
-        if future := self._futures.pop(subject, None):
-            del self._subjects[future.key]
-            with contextlib.suppress(RuntimeError):  # The user has closed the client's loop.
-                self._loop.call_soon_threadsafe(self._stop_fetch, future.key)
-                future.release()
+        """Forget a task, and cancel it if it has not finished."""
+
+    @abc.abstractmethod
+    def cut_short(self, attempt: Attempt) -> None:
+        """Ask a task of a brief round to answer at once, if that can be done cheaply."""
+
+    @abc.abstractmethod
+    def close(self) -> None: ...
+
+    def check(self) -> None:  # noqa: B027
+        """Raise if no event can come any more."""
+
+    def log(self, message: dict[str, Any]) -> None:  # noqa: B027
+        """Add to the cluster's events, if it keeps any."""
 
     def events(self, timeout: float) -> Iterator[Event]:
         """The events so far, after waiting up to `timeout` for the first."""
         with contextlib.suppress(queue.Empty):
-            yield self._events.get(timeout=max(0.0, timeout))
+            yield from self._events.get(timeout=max(0.0, timeout))
             while True:
-                yield self._events.get_nowait()
-
-    def log(self, message: dict[str, Any]) -> None:
-        """Add to the scheduler's events under the topic "gcepc", without waiting."""
-
-        async def send() -> None:
-            with contextlib.suppress(Exception):
-                await self._client.log_event("gcepc", message)
-
-        self._start(send())
-
-    def close(self) -> None:
-        for subject in list(self._futures):
-            self.release(subject)
-        for service in self._services:
-            with contextlib.suppress(RuntimeError):
-                service.cancel()
-
-    def _stop_fetch(self, key: Any) -> None:
-        if fetch := self._fetches.pop(key, None):
-            fetch.cancel()
-
-    async def _drain(self) -> None:
-        while True:
-            await self._armed.wait()
-            self._armed.clear()
-            async for future in self._completed:
-                if (subject := self._subjects.get(future.key)) is not None:
-                    self._fetches[future.key] = asyncio.create_task(self._fetch(subject, future))
-
-    async def _fetch(self, subject: Any, future: Future) -> None:
-        event = Event("lost", subject)
-        # Whatever goes wrong on the way, the response is lost, and the machine recovers that.
-        with contextlib.suppress(Exception):
-            if future.status == "error":
-                error = await future.exception()
-                if not isinstance(error, KilledWorker):
-                    event = Event("failed", subject, error)
-            elif future.status == "finished":
-                reply = await self._client.scheduler.gather(keys=[future.key])
-                value = reply["data"][future.key]
-                if isinstance(value, Failure):
-                    event = Event("failed", subject, value.error)
-                else:
-                    event = Event("answered", subject, value)
-        self._events.put(event)
-
-    async def _poll(self) -> None:
-        while True:
-            workers = {}
-            # A scheduler that is gone shows as silence, which the driver puts a limit on.
-            with contextlib.suppress(Exception):
-                identity = await self._client.scheduler.identity(n_workers=-1)
-                workers = identity["workers"]
-                self._events.put(Event("workers", workers))
-            await asyncio.sleep(max(_POLL_SECONDS, _POLL_SECONDS_PER_WORKER * len(workers)))
+                yield from self._events.get_nowait()
 
 
 def surfaced(error: BaseException, what: str) -> BaseException:

@@ -2,36 +2,46 @@
 
 from __future__ import annotations
 
+import asyncio
+import concurrent.futures
 import contextlib
 import logging
 import os
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
-import dask
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_client
 from distributed.deploy.utils import nprocesses_nthreads
 from distributed.system import MEMORY_LIMIT
+from tornado.ioloop import IOLoop
 
 from gcepc_storage.errors import ClusterError, InputError, InputTypeError
 
 from .. import settings
 from ..planning.budget import PROCESS_BYTES
 from ..planning.workload import Requirements, Resources
+from ..worker.context import dask_worker
 from .record import Record
+
+_CLOSING_SECONDS = 5.0
+
+_client_lock = threading.Lock()
 
 
 def existing_client(client: Client | None) -> Client | None:
-    """The given client, else the default one, if there is any."""
+    """The given client, else the default one, else that of the worker whose task this is."""
     if client is None:
         try:
-            client = Client.current()
+            # A worker makes its client on first use, and would make one for each of its threads.
+            with _client_lock:
+                client = get_client() if dask_worker() and not _chosen() else Client.current()
         except ValueError:
             return None
     if not isinstance(client, Client):
@@ -44,17 +54,30 @@ def existing_client(client: Client | None) -> Client | None:
     return client
 
 
+def _chosen() -> bool:
+    """Whether a `with` block has made some client the current one."""
+    try:
+        return bool(Client.current(allow_global=False))
+    except ValueError:
+        return False
+
+
+def workers_needed(requirements: Requirements) -> int:
+    """The fewest workers that are not refused."""
+    if requirements.share_workers:
+        return 1
+    scheme = requirements.scheme
+    return scheme.workers if scheme else (requirements.stragglers or 0) + 1
+
+
 def local_resources(
-    requirements: Requirements, workers: int | None, memory: int | None
+    requirements: Requirements, workers: int | None, memory: int | None, least: int | None = None
 ) -> Resources:
     """The cluster that would be started on this machine."""
     if workers is None:
-        workers = nprocesses_nthreads(CPU_COUNT)[0]
-        if not requirements.share_workers:
-            workers = max(workers, requirements.scheme.workers if requirements.scheme else 1)
-        workers = max(
-            workers, (1 if requirements.stragglers is None else requirements.stragglers) + 1
-        )
+        stragglers = 1 if requirements.stragglers is None else requirements.stragglers
+        usual = nprocesses_nthreads(CPU_COUNT)[0]
+        workers = max(usual, workers_needed(requirements), stragglers + 1, least or 1)
     memory = memory or int(MEMORY_LIMIT // workers * settings.fraction("memory-fraction"))
     return Resources(workers, max(1, CPU_COUNT // workers), memory)
 
@@ -74,15 +97,17 @@ def local_cluster(resources: Resources, record: Record) -> Iterator[Client]:
         )
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gcepc-cluster-")))
-        with dask.config.set({"temporary-directory": str(folder)}):
-            cluster = LocalCluster(
-                n_workers=0,
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",
-                silence_logs=logging.CRITICAL,
-            )
+        cluster = LocalCluster(
+            n_workers=0,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            loop=stack.enter_context(_silent_loop()),
+            silence_logs=False,
+            scheduler_kwargs={"local_directory": str(folder)},
+        )
         stack.enter_context(cluster)
-        client = stack.enter_context(Client(cluster, set_as_default=False))
+        # Not entered: that would make it the current client, for as long as an operator lives.
+        client = stack.enter_context(contextlib.closing(Client(cluster, set_as_default=False)))
         processes: list[subprocess.Popen[bytes]] = []
         stack.callback(_kill, processes)
         for _ in range(resources.workers):
@@ -97,6 +122,39 @@ def local_cluster(resources: Resources, record: Record) -> Iterator[Client]:
                 raise ClusterError(f"The local workers did not start. Their log ends:\n{log}")
             time.sleep(0.02)
         yield client
+
+
+@contextlib.contextmanager
+def _silent_loop() -> Iterator[IOLoop]:
+    """An event loop in a thread of its own, whose log is dropped until the thread has ended.
+
+    A closing scheduler logs the broken connections of our workers. Dask's `silence_logs` ends
+    before the last of them, and sets levels that concurrent clusters restore in the wrong order.
+    """
+    started: concurrent.futures.Future[tuple[IOLoop, asyncio.Event]] = concurrent.futures.Future()
+
+    async def run() -> None:
+        # Reports of exceptions that nobody retrieved come from whichever thread collects them.
+        asyncio.get_running_loop().set_exception_handler(lambda loop, context: None)
+        started.set_result((IOLoop.current(), stop := asyncio.Event()))
+        await stop.wait()
+
+    thread = threading.Thread(target=lambda: asyncio.run(run()), name="gcepc-cluster", daemon=True)
+
+    def from_elsewhere(entry: logging.LogRecord) -> bool:
+        return threading.current_thread() is not thread
+
+    loggers = map(logging.getLogger, ("", "distributed", "bokeh", "tornado", "tornado.application"))
+    handlers = [*(h for logger in loggers for h in logger.handlers), logging.lastResort]
+    with contextlib.ExitStack() as stack:
+        for handler in filter(None, handlers):
+            handler.addFilter(from_elsewhere)
+            stack.callback(handler.removeFilter, from_elsewhere)
+        thread.start()
+        loop, stop = started.result()
+        stack.callback(thread.join, _CLOSING_SECONDS)
+        stack.callback(loop.add_callback, stop.set)
+        yield loop
 
 
 def _start_worker(address: str, resources: Resources, folder: Path) -> subprocess.Popen[bytes]:

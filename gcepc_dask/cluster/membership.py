@@ -3,12 +3,8 @@
 from __future__ import annotations
 
 import collections
-import weakref
-from collections.abc import MutableMapping, Sequence
+from collections.abc import Sequence
 from typing import Any
-
-from distributed import Client
-from distributed.system import MEMORY_LIMIT
 
 from gcepc_storage.location import Location
 
@@ -25,43 +21,45 @@ _HANDSHAKE_GRACE = 1.0
 _NEWCOMER_GRACE = 0.25
 _MOST_FAILED_HANDSHAKES = 2
 
-# For each client, the workers that its calls have met, and whether each passed a handshake. One
-# that did is asked again only if a task fails there, which spares every call a round trip.
-_known_workers: MutableMapping[Client, dict[tuple[str, str], bool]] = weakref.WeakKeyDictionary()
-
 
 class Membership:
-    """Keeps `machine` told of the workers, which must see `paths`."""
+    """Keeps `machine` told of the workers, which must see `paths`. It updates `known`."""
 
-    def __init__(self, machine: StateMachine, paths: Sequence[Location]) -> None:
+    def __init__(
+        self, machine: StateMachine, paths: Sequence[Location], known: dict[tuple[str, str], bool]
+    ) -> None:
         self.workers: dict[str, dict[str, Any]] = {}
         """What the scheduler says of each worker, by address."""
+        self.listed = False
+        """Whether the scheduler has been heard."""
         self.handshake = handshake(paths)
         self.pending: set[Attempt] = set()
         """The handshakes that are under way."""
         self._machine = machine
         self._most_lanes: int | None = None
         self._failures: collections.Counter[str] = collections.Counter()
-        self._known: dict[tuple[str, str], bool] = {}
+        self._known = known
         self._passed: set[str] = set()
 
-    def connect(self, client: Client) -> None:
-        """Take over what the client's earlier calls found; the first checks the scheduler."""
-        if client not in _known_workers:
-            answer = client.run_on_scheduler(handshake([], load_kernels=False))
-            if error := handshake_error("The scheduler", answer):
-                raise error
-        self._known = _known_workers.setdefault(client, {})
+    @property
+    def lanes(self) -> int:
+        """The most tasks that a worker runs at once."""
+        return self._most_lanes or 1
 
-    def remember(self, client: Client) -> None:
+    def remember(self) -> None:
         """Leave the present workers, and no others, to the client's later calls."""
-        met = {key: self._known.get(key, False) for key in map(self._identity, self.workers)}
-        self._known = _known_workers[client] = met
+        met = set(map(self._identity, self.workers))
+        for key in self._known.copy().keys() - met:
+            self._known.pop(key, None)
+        for key in met:
+            self._known.setdefault(key, False)
 
     def resources(self, memory: int | None) -> Resources:
         """`memory` replaces the workers' limits."""
         workers = self.workers.values()
         if memory is None:
+            from distributed.system import MEMORY_LIMIT
+
             sharing = collections.Counter(worker["host"] for worker in workers)
             limits = (w["memory_limit"] or MEMORY_LIMIT // sharing[w["host"]] for w in workers)
             memory = int(min(limits) * settings.fraction("memory-fraction"))
@@ -80,7 +78,7 @@ class Membership:
 
     def update(self, workers: dict[str, dict[str, Any]], now: float) -> bool:
         """Take the scheduler's list. Returns whether a running worker has been heard from."""
-        before, self.workers = self.workers, workers
+        before, self.workers, self.listed = self.workers, workers, True
         if workers.keys() != before.keys():
             self._tell_machine(now)
         return any(
@@ -117,4 +115,6 @@ class Membership:
         if self._most_lanes:
             lanes = {name: min(w["nthreads"], self._most_lanes) for name, w in self.workers.items()}
             known = {name for name in lanes if self._known.get(self._identity(name))}
-            self._machine.set_workers(lanes, now, known)
+            # With a thread to spare, a worker would start a queued task beyond its memory.
+            queueing = {name for name, w in self.workers.items() if w["nthreads"] == lanes[name]}
+            self._machine.set_workers(lanes, now, known, queueing)

@@ -7,22 +7,36 @@ import uuid
 from collections.abc import Callable
 from typing import Any
 
-from dask.delayed import Delayed, delayed
+from dask.delayed import Delayed
+from dask.task_spec import Task, TaskRef
 
 from ..worker.context import guarded
 
 
 def node(name: str, function: Callable[..., Any], *inputs: Any) -> Delayed:
-    """A Dask task with a readable, unique name.
+    """A Dask task with a readable, unique name. Its inputs are nodes, or values kept on workers.
 
-    Arguments that are not tasks belong in a `functools.partial`, where Dask neither searches nor
-    hashes them.
+    Other arguments belong in a `functools.partial`, where Dask neither searches nor hashes them.
     """
     return bare_node(name, functools.partial(guarded, function), *inputs)
 
 
 def bare_node(name: str, function: Callable[..., Any], *inputs: Any) -> Delayed:
     """The same, for a task whose errors Dask itself must see."""
-    key = f"gcepc-{name}-{uuid.uuid4().hex}"
-    task: Delayed = delayed(function, name=f"call-{key}", pure=False)(*inputs, dask_key_name=key)
-    return task
+    key = new_key(name)
+    graph = {k: task for x in inputs if isinstance(x, Delayed) for k, task in x.dask.items()}
+    arguments = (TaskRef(x.key) if isinstance(x, Delayed) else x for x in inputs)
+    return Delayed(key, {**graph, key: Task(key, function, *arguments)})
+
+
+def new_key(name: str) -> str:
+    return f"gcepc-{name}-{uuid.uuid4().hex}"
+
+
+def fold(task: Delayed, apply: Callable[[Any, Callable[..., Any], list[Any]], Any]) -> Any:
+    """What `apply(key, function, inputs)` gives for a node, having been given its inputs first."""
+    done: dict[Any, Any] = {}
+    for key, step in task.dask.items():
+        inputs = [done.get(x.key, x) if isinstance(x, TaskRef) else x for x in step.args]
+        done[key] = apply(key, step.func, inputs)
+    return done[task.key]

@@ -26,6 +26,8 @@ class Attempt:
     slot: int = 0
     spare: bool = False
     """Whether it was sent only because the worker would otherwise have idled."""
+    ahead: bool = False
+    """Whether it is short, and was sent to wait behind others on its worker."""
     ended: float | None = None
     outcome: str = "running"
     """Then "answered", and finally "used", "unused", "withdrawn", "lost" or "failed"."""

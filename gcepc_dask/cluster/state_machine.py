@@ -2,7 +2,8 @@
 
 It touches neither Dask nor a clock, so tests and simulations drive it without sleeping.
 
-- A worker has one attempt for each of its lanes, and so never a backlog.
+- A worker has one attempt for each of its lanes, and so never a backlog. Only where tasks are
+  about as short as the trip to it does it get a few ahead, for as long as it answers promptly.
 - Needed slots go first, each to a worker that has no other slot of that round. Workers that
   are still idle then take spare slots. With no more stalls than the code tolerates, that alone
   finishes every round: the time plays no part.
@@ -29,6 +30,12 @@ _OVERDUE = 3.0
 _BACKOFF = (0.05, 0.4, 1.5)
 # A round that has outlived this many workers, beyond those it began with, is what kills them.
 _DEATHS = 4
+# A task is short if it is expected to take less than the first of these seconds, and its answer
+# is prompt if it comes within the second, queueing included.
+_SHORT, _PROMPT = 0.05, 0.3
+# After so many prompt answers, each further one earns a worker one more task ahead.
+_PROOF = 6
+_MOST_AHEAD_PER_LANE = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +54,11 @@ class _Worker:
     attempts: dict[Attempt, None] = dataclasses.field(default_factory=dict)
     admitted: bool = False
     heard: bool = False
+    queues: bool = False
+    prompt: int = 0
+    """Its prompt answers in a row, less the slow ones."""
+    ahead: int = 0
+    """How many attempts it may have beyond its lanes."""
 
 
 class StateMachine:
@@ -66,7 +78,7 @@ class StateMachine:
         self._actions: list[Action] = []
         self._ticket = itertools.count()
         self._opened: collections.Counter[str] = collections.Counter()
-        self._lanes = self._most_workers = 0
+        self._lanes = self._places_ahead = self._most_workers = 0
 
     @property
     def finished(self) -> bool:
@@ -96,13 +108,23 @@ class StateMachine:
         self._opened[round_.stage] += 1
         self.open[round_] = self._needy[round_] = self._with_spares[round_] = None
 
-    def set_workers(self, lanes: Mapping[str, int], now: float, known: Container[str] = ()) -> None:
-        """The members, and how many tasks each may run at once. The `known` need no handshake."""
+    def set_workers(
+        self,
+        lanes: Mapping[str, int],
+        now: float,
+        known: Container[str] = (),
+        queueing: Container[str] = (),
+    ) -> None:
+        """The members, and how many tasks each may run at once.
+
+        The `known` need no handshake. The `queueing` keep further tasks waiting for a lane.
+        """
         for name in [name for name in self._workers if name not in lanes]:
             worker = self._workers.pop(name)
             self._actions.append(Action("lost", name))
             self._idle.pop(name, None)
             self.late.discard(name)
+            self._places_ahead -= worker.ahead
             for attempt in list(worker.attempts):
                 self.lost(attempt, now)
         for name, count in lanes.items():
@@ -110,7 +132,7 @@ class StateMachine:
                 self._workers[name] = _Worker(count, admitted=name in known)
                 if name not in known:
                     self._probe(name, now, now + self.patience)
-            self._workers[name].lanes = count
+            self._workers[name].lanes, self._workers[name].queues = count, name in queueing
             self._review(name)
         self._lanes = sum(lanes.values())
         self._most_workers = max(self._most_workers, len(lanes))
@@ -123,8 +145,18 @@ class StateMachine:
             self._workers[attempt.worker].admitted = True
             self._review(attempt.worker)
             return
-        pace = self._pace.setdefault(round_.stage, collections.deque(maxlen=15))
-        pace.append((now - attempt.sent) / round_.seconds)
+        # One that comes after its round has ended may have been cut short.
+        if round_ in self.open:
+            pace = self._pace.setdefault(round_.stage, collections.deque(maxlen=15))
+            pace.append((now - attempt.sent) / round_.seconds)
+        worker = self._workers[attempt.worker]
+        if worker.queues and self._source and round_.seconds < _SHORT and not round_.brief:
+            step = 1 if now - attempt.sent < _PROMPT else -1
+            most = _PROOF + _MOST_AHEAD_PER_LANE * worker.lanes
+            worker.prompt = max(0, min(worker.prompt + step, most))
+        else:
+            worker.prompt = 0
+        self._run_ahead(attempt.worker, worker.prompt - _PROOF)
         if round_ not in self.open or not round_.answer(attempt):
             self._settle(attempt, "unused")
         elif round_.decoding:
@@ -213,19 +245,28 @@ class StateMachine:
                 if attempt.round and attempt.round in self.open:
                     self._needy[attempt.round] = None
 
-    def _review(self, name: str) -> None:
+    def _review(self, name: str, filling: bool = False) -> None:
         worker = self._workers[name]
-        if worker.admitted and name not in self.late and len(worker.attempts) < worker.lanes:
+        # Tasks ahead are topped up only once half have gone, so that many can travel together.
+        ahead = worker.ahead if filling or name in self._idle else worker.ahead // 2
+        room = len(worker.attempts) < worker.lanes + ahead
+        if room and worker.admitted and name not in self.late:
             self._idle[name] = None
         else:
             self._idle.pop(name, None)
+
+    def _run_ahead(self, name: str, count: int) -> None:
+        worker, count = self._workers[name], max(0, count)
+        self._places_ahead += count - worker.ahead
+        worker.ahead = count
+        self._review(name)
 
     def _begin(self, attempt: Attempt) -> None:
         self._workers[attempt.worker].attempts[attempt] = None
         self._set_timer(attempt.deadline, attempt)
         # To the back of the queue, so that rounds rotate over the workers.
         self._idle.pop(attempt.worker, None)
-        self._review(attempt.worker)
+        self._review(attempt.worker, filling=True)
 
     def _probe(self, name: str, now: float, deadline: float) -> None:
         probe = Attempt(name, now, deadline)
@@ -282,7 +323,8 @@ class StateMachine:
         for round_ in served:
             del self._needy[round_]
         # The window keeps a fast worker from running far ahead, and filling the scratch space.
-        while self._idle and self._source and len(self.open) < 2 * self._lanes + 2:
+        window = 2 * (self._lanes + self._places_ahead) + 2
+        while self._idle and self._source and len(self.open) < window:
             if (following := next(self._source, None)) is None:
                 self._source = None
             else:
@@ -293,6 +335,10 @@ class StateMachine:
             self.add(following)
         elif not self.open:
             self._source = None
+        # Spare slots are for workers that would really idle.
+        if self._places_ahead and (self._idle or not self._source):
+            for name in self._workers:
+                self._run_ahead(name, 0)
         served = []
         for round_ in self._with_spares:
             if not self._idle:
@@ -360,6 +406,7 @@ class StateMachine:
         pace = self._pace.get(round_.stage)
         expected = round_.seconds * (statistics.median(pace) if pace else 1)
         attempt = Attempt(name, now, now + self.patience + _OVERDUE * expected, round_, slot, spare)
+        attempt.ahead = len(self._workers[name].attempts) >= self._workers[name].lanes
         round_.sent(attempt)
         self._begin(attempt)
         self._actions.append(Action("send", attempt))

@@ -8,21 +8,24 @@ import os
 import tempfile
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
-
-from distributed import Client
+from typing import TYPE_CHECKING, Any
 
 from gcepc_storage.location import Location
 from gcepc_storage.matrix import Matrix
 from gcepc_storage.store.transaction import Transaction
 
 from .. import settings
+from ..cluster.dask_link import DaskLink
 from ..cluster.driver import Driver
-from ..cluster.local import local_cluster, local_resources
+from ..cluster.local import local_cluster, local_resources, workers_needed
 from ..cluster.record import Record
 from ..planning.budget import Budget, budget_for
 from ..planning.workload import Requirements, Resources
+from ..worker.context import seceded
 from .prepare import in_place
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,15 +58,18 @@ def session(
     readable = [matrix for matrix in operands if in_place(matrix)]
     overhead = sum(getattr(matrix, "read_overhead", 0) for matrix in readable)
     paths = [path for path in (*(matrix.location for matrix in readable), store) if path]
-    with contextlib.ExitStack() as stack:
+    with seceded(), contextlib.ExitStack() as stack:
         client, memory = placement.client, placement.memory
         if client is None:
-            planned = local_resources(requirements, placement.workers, memory)
+            planned = local_resources(
+                requirements, placement.workers, memory, placement.min_workers
+            )
             requirements.stragglers_on(planned.workers)
             budget_for(planned, overhead)
             client, memory = stack.enter_context(local_cluster(planned, record)), planned.memory
-        driver = stack.enter_context(Driver(client, record, paths))
-        resources = driver.resources(memory)
+        link = stack.enter_context(contextlib.closing(DaskLink(client)))
+        driver = stack.enter_context(contextlib.closing(Driver(link, record, paths)))
+        resources = driver.resources(memory, placement.min_workers, workers_needed(requirements))
         budget = budget_for(resources, overhead)
         driver.start(requirements.stragglers_on(resources.workers), budget.lanes)
         yield Session(driver, resources, budget)

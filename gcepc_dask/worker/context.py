@@ -1,16 +1,18 @@
-"""What a task needs to know of the Dask worker that runs it."""
+"""What a task needs to know of the worker that runs it."""
 
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
+import pickle
+import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import threadpoolctl
-from distributed import get_worker
 
 from gcepc_storage.errors import GcepcError
 
@@ -41,15 +43,65 @@ def guarded(function: Callable[..., Any], *inputs: Any) -> Any:
         return Failure(error.with_traceback(None))
 
 
-def check_wanted() -> None:
-    """Raise `Withdrawn` if the running task was cancelled: Dask cannot stop its thread."""
+def unpacked(function: bytes, *inputs: Any) -> Any:
+    """Call a function that was pickled."""
+    return pickle.loads(function)(*inputs)
+
+
+def in_turn(functions: Sequence[Callable[[], Any]]) -> list[Any]:
+    """Several short tasks as one."""
+    return [function() for function in functions]
+
+
+def dask_worker() -> Any:
+    """The Dask worker whose task this thread runs, if there is one."""
+    # Small jobs do without this package, which is slow to import.
+    if "distributed" not in sys.modules:
+        return None
+    from distributed import get_worker
+
     try:
-        worker = get_worker()
+        return get_worker()
     except ValueError:
-        return
-    task = worker.state.tasks.get(worker.get_current_task())
-    if task is None or task.state == "cancelled":
-        raise Withdrawn
+        return None
+
+
+_withdrawn: contextvars.ContextVar[threading.Event] = contextvars.ContextVar("withdrawn")
+
+
+@contextlib.contextmanager
+def until(withdrawn: threading.Event) -> Iterator[None]:
+    """Run work that is no Dask task, and is wanted until the event is set."""
+    token = _withdrawn.set(withdrawn)
+    try:
+        yield
+    finally:
+        _withdrawn.reset(token)
+
+
+def check_wanted() -> None:
+    """Raise `Withdrawn` if the running task was cancelled: nobody can stop its thread."""
+    if flag := _withdrawn.get(None):
+        if flag.is_set():
+            raise Withdrawn
+    elif worker := dask_worker():
+        task = worker.state.tasks.get(worker.get_current_task())
+        if task is None or task.state == "cancelled":
+            raise Withdrawn
+
+
+@contextlib.contextmanager
+def seceded() -> Iterator[None]:
+    """Inside a Dask task, give up its thread's place, since what follows waits for other tasks."""
+    with contextlib.ExitStack() as stack:
+        if dask_worker():
+            from distributed import rejoin, secede
+
+            # The thread has seceded already, or is not one of the pool's.
+            with contextlib.suppress(KeyError, AttributeError):
+                secede()
+                stack.callback(rejoin)
+        yield
 
 
 @functools.cache

@@ -30,7 +30,7 @@ SCHEMES = [
 class World:
     """Workers that answer after random times, unless a fault says otherwise."""
 
-    def __init__(self, seed, scheme, workers, rounds, patience, lanes=1, tolerance=None):
+    def __init__(self, seed, scheme, workers, rounds, patience, lanes=1, tolerance=None, seconds=1):
         self.rng, self.scheme = random.Random(seed), scheme
         self.machine, self.now = StateMachine(patience), 0.0
         self.members = {f"w{i}": lanes for i in range(workers)}
@@ -39,17 +39,20 @@ class World:
         self.queue, self.ticket = [], itertools.count()
         self.waiting = collections.defaultdict(list)
         self.sent, self.written, self.fatal = [], collections.Counter(), None
-        self.machine.set_workers(self.members, 0.0)
+        self.seconds, self.most = seconds, collections.Counter()
+        self.machine.set_workers(self.members, 0.0, queueing=self.members)
         self.machine.feed(self.round(number) for number in range(rounds))
 
     def round(self, number):
         def decoded(decoding, responses):
             assert responses == [(number, slot) for slot in decoding.slots]
-            write = plain_round("decode", self.tolerance, 1.0, lambda _: number, self.write)
+            write = plain_round(
+                "decode", self.tolerance, self.seconds, lambda _: number, self.write
+            )
             self.machine.add(write)
 
         code, task = code_of(self.scheme), lambda attempt: (number, attempt.slot)
-        return Round("product", code, Accuracy(1e-10), 1.0, task, decoded)
+        return Round("product", code, Accuracy(1e-10), self.seconds, task, decoded)
 
     def write(self, number):
         self.written[number] += 1
@@ -88,7 +91,7 @@ class World:
     def act(self, action):
         subject = action.subject
         if action.kind in ("send", "handshake", "probe"):
-            seconds = self.rng.uniform(0.5, 1.5) if subject.round else 0.01
+            seconds = self.seconds * (self.rng.uniform(0.5, 1.5) if subject.round else 0.01)
             self.at(
                 self.now + seconds * (10 if subject.worker in self.slow else 1),
                 self.finish,
@@ -96,7 +99,9 @@ class World:
             )
             self.sent.append(subject)
             busy = sum(a.worker == subject.worker and a.ended is None for a in self.sent[-200:])
-            assert busy <= max(self.members.values()), "a worker has a backlog"
+            self.most[subject.worker] = max(self.most[subject.worker], busy)
+            ahead = self.seconds < 0.1 and not subject.spare
+            assert busy <= max(self.members.values()) * (33 if ahead else 1), "a backlog"
         elif action.kind == "decoded":
             answers = [subject.answers[slot].result for slot in subject.decoding.slots]
             subject.done(subject.decoding, answers)
@@ -155,6 +160,16 @@ def test_any_faults_that_spare_one_worker(scheme):
             if kind == 4:
                 world.at(start + rng.uniform(0, 3), world.join, f"new{i}")
         assert world.run().written == dict.fromkeys(range(rounds), 1)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES[1:], ids=range(1, len(SCHEMES)))
+def test_short_tasks_are_sent_ahead_and_stalls_still_need_no_time_out(scheme):
+    for seed in range(2):
+        world = World(seed, scheme, scheme.workers + seed % 2, 90, math.inf, seconds=0.01)
+        for worker in world.rng.sample(sorted(world.members), scheme.stragglers):
+            world.at(world.rng.uniform(0.08, 0.2), world.freeze, worker)
+        assert world.run().written == dict.fromkeys(range(90), 1)
+        assert max(world.most.values()) > 1
 
 
 def test_shared_workers_keep_the_tolerance_that_is_left():

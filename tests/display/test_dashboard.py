@@ -3,7 +3,7 @@
 import re
 
 from dask.utils import key_split
-from distributed import get_task_stream
+from distributed import Client, get_task_stream
 
 import gcepc_dask as gcepc
 from clusters import eventually
@@ -16,8 +16,12 @@ def test_tasks_spans_and_decodes_have_readable_names(client):
 
     before = max((time for time, _ in client.get_events("gcepc")), default=0)
     scheme = gcepc.Scheme(k_a=2, groups=3)
-    with get_task_stream(client) as stream:
-        report = gcepc.crossprod(random_matrix((60, 16)), client=client, scheme=scheme).report
+    # Only a client's first call greets the workers.
+    with (
+        Client(client.scheduler.address, set_as_default=False) as new,
+        get_task_stream(client) as stream,
+    ):
+        report = gcepc.crossprod(random_matrix((60, 16)), client=new, scheme=scheme).report
 
     names = {key_split(task["key"]) for task in stream.data}
     assert {"gcepc-greet", "gcepc-product", "gcepc-decode"} <= names

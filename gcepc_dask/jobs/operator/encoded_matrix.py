@@ -15,6 +15,7 @@ from gcepc_storage.matrix import Matrix, Windowed
 from ...cluster.record import Record
 from ...planning.operator_layout import operator_layout
 from ...planning.workload import Operand
+from ...worker.context import seceded
 from ..factors import Factors
 from ..options import Options
 from ..product.job import multiply, readable
@@ -32,7 +33,8 @@ class EncodedMatrix:
         self._options, requirements = options, options.requirements
         self._lock, self._closed = threading.RLock(), threading.Event()
         self._trouble: Exception | None = None
-        with contextlib.ExitStack() as stack:
+        # The session outlives this call, and so must not be the one to secede.
+        with seceded(), contextlib.ExitStack() as stack:
             transaction = stack.enter_context(temporary_transaction(options.storage_options))
             self._run = run = stack.enter_context(
                 session(options.placement, requirements, record, [source], transaction.location)
@@ -91,7 +93,7 @@ class EncodedMatrix:
 
     def multiply(self, x: np.ndarray, transposed: bool) -> np.ndarray:
         """a @ x, or a.T @ x, for a 2-D `x`."""
-        with self._lock:
+        with seceded(), self._lock:
             if self._closed.is_set():
                 raise InputError("The operator is closed. Encode the matrix again.")
             trouble, self._trouble = self._trouble, None

@@ -7,11 +7,8 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-import dask
-from distributed import Future, span
-
 from ...cluster.driver import Driver
-from ...cluster.nodes import bare_node
+from ...cluster.link import Kept
 from ...worker import tasks
 from ...worker.shares import Share
 from ...worker.tasks import Arithmetic
@@ -29,17 +26,17 @@ class ShareSet:
 
     def __init__(self, band: range, panels: list[range], shares: list[list[Share]]) -> None:
         self.band, self.panels, self.shares = band, panels, shares
-        self.holders: list[dict[str, list[Future]]] = [{} for _ in shares]
+        self.holders: list[dict[str, list[Kept]]] = [{} for _ in shares]
         self.homes: dict[int, str] = {}
         self.setbacks = [0] * len(shares)
         """For each slot, the builds that have failed or died since it last had a home."""
 
 
-def _ready(futures: list[Future]) -> bool:
+def _ready(futures: list[Kept]) -> bool:
     return all(future.status == "finished" for future in futures)
 
 
-def _broken(futures: list[Future]) -> bool:
+def _broken(futures: list[Kept]) -> bool:
     return any(future.status in ("error", "cancelled") for future in futures)
 
 
@@ -129,14 +126,10 @@ class ReplicaManager:
         if not worker:
             return
         builds = (
-            functools.partial(tasks.keep_share, s, self._share_sets[share_set], aside)
+            functools.partial(tasks.keep_share, s, self._share_sets[share_set], False)
             for s in share_set.shares[slot]
         )
-        with dask.annotate(workers=[worker], allow_other_workers=False), span("encode"):
-            nodes = [bare_node("encode", build) for build in builds]
-            share_set.holders[slot][worker] = self._driver.client.compute(
-                nodes, optimize_graph=False
-            )
+        share_set.holders[slot][worker] = [self._driver.link.keep(worker, b, aside) for b in builds]
         self._load[worker] += 1
 
     def _drop(self, share_set: ShareSet, slot: int, worker: str) -> None:

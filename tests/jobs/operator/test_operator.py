@@ -76,6 +76,24 @@ def test_nan_in_a_block_of_vectors_reaches_only_what_depends_on_it(client):
         np.testing.assert_allclose(op @ x, a @ x, atol=1e-12)
 
 
+@pytest.mark.parametrize("case", ["dense", "complex"])
+def test_a_masked_array_is_refused_by_every_route(client, case):
+    with gcepc.encode(CASES[case][0], client=client) as op:
+        for view in op, op.T, op.H, op.T.H, op.H.T.T:
+            tall, wide = (np.ma.masked_equal(np.eye(n, 2), 1) for n in view.shape)
+            routes = [
+                *((method, wide) for method in (view.dot, view.matmat, view.__matmul__, view)),
+                *((method, wide[:, 0]) for method in (view.dot, view.matvec, view.__mul__)),
+                *((view.rmatmat, tall), (view.rmatvec, tall[:, 0]), (view.__rmatmul__, tall.T)),
+            ]
+            for method, x in routes:
+                with pytest.raises(gcepc.InputError, match="masked"):
+                    method(x)
+        assert_contract(op.T @ np.ma.array(np.eye(70, 2)), CASES[case][0], np.eye(70, 2), 1e-10)
+        with pytest.raises(gcepc.InputError, match="masked"):
+            np.ma.masked_equal(np.eye(2, 70), 1) @ op
+
+
 def test_products_go_on_after_interrupts(client, monkeypatch):
     a = CASES["dense"][0]
     with gcepc.encode(a, client=client) as op:
