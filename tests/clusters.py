@@ -17,6 +17,10 @@ QUIET = {
     "distributed.admin.tick.interval": "500ms",
 }
 
+# This long after each death, a `LocalCluster` closes the nanny for good unless its worker is there
+# at that very moment. The default of 15 s catches a slow restart, or that after a second death.
+KEEP_NANNIES = {"distributed.deploy.lost-worker-timeout": "1h"}
+
 
 @contextlib.contextmanager
 def cluster_of(workers, threads=1, memory="2GB"):
@@ -31,7 +35,7 @@ def cluster_of(workers, threads=1, memory="2GB"):
             scheduler_kwargs={"dashboard": False},
             silence_logs=logging.CRITICAL,
         )
-    with cluster, Client(cluster, set_as_default=False) as client:
+    with dask.config.set(KEEP_NANNIES), cluster, Client(cluster, set_as_default=False) as client:
         yield client
 
 
