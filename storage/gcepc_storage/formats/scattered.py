@@ -18,6 +18,9 @@ _MOST_AHEAD = 2**21
 _KEPT_BYTES = 4 * _MOST_AHEAD
 _MOST_EXTENTS = 64
 
+_LEAST_CHUNK = 2**12
+"""A shorter read is taken for one of a header or an index."""
+
 
 class ScatteredFile:
     """A file that is opened for each read. Of a remote one, recent downloads are kept.
@@ -38,13 +41,14 @@ class ScatteredFile:
         self._downloads = None
 
     @contextlib.contextmanager
-    def opened(self) -> Iterator[IO[bytes]]:
+    def opened(self, chunks: int = 0) -> Iterator[IO[bytes]]:
+        """The file. `chunks` is how many will be read that probably lie end to end."""
         if self.location.local:
             with open_random(self.location) as file:
                 yield file
             return
         downloads = self._downloads = self._downloads or _Downloads(self.location)
-        cursor: Any = _Cursor(downloads)
+        cursor: Any = _Cursor(downloads, chunks)
         yield cursor
 
 
@@ -60,7 +64,7 @@ class _Extent(NamedTuple):
 
 
 class _Downloads:
-    """Fetches ahead by a quarter of what has been read in order, which bounds the waste."""
+    """The parts of a remote file that were read last."""
 
     def __init__(self, location: Location) -> None:
         self.location, self._lock = location, threading.Lock()
@@ -77,24 +81,26 @@ class _Downloads:
             )
         self.size: int = size
 
-    def read_into(self, out: memoryview, start: int) -> None:
+    def read_into(self, out: memoryview, start: int, ahead: int | None) -> None:
+        """Fill `out`. If that takes a download, fetch the next `ahead` bytes with it."""
         at, stop = start, start + len(out)
         with self._lock:
             while at < stop:
                 held = (extent for extent in self._extents if extent.start <= at < extent.stop)
-                extent = next(held, None) or self._download(at, stop)
+                extent = next(held, None) or self._download(at, stop, ahead)
                 part = memoryview(extent.content)[at - extent.start : stop - extent.start]
                 out[at - start : at - start + len(part)] = part
                 at += len(part)
                 self._keep(extent)
 
-    def _download(self, start: int, stop: int) -> _Extent:
+    def _download(self, start: int, stop: int, ahead: int | None) -> _Extent:
         # An index lies among the chunks, so a stretch may go on after a small gap.
         before = [e for e in self._extents if 0 <= start - e.stop <= _LEAST_REQUEST]
         run = max((extent.run for extent in before), default=0)
-        ahead = min(max(_LEAST_REQUEST, run // 4), _MOST_AHEAD)
+        # A guess is a quarter of what has been read in order, which bounds the waste.
+        size = max(_LEAST_REQUEST, run // 4) if ahead is None else stop - start + ahead
         limit = min([self.size, *(e.start for e in self._extents if e.start >= stop)])
-        stop = min(max(stop, start + ahead), limit)
+        stop = min(max(stop, start + min(size, _MOST_AHEAD)), limit)
         content = read_part(self.location, start, stop)
         if len(content) != stop - start:
             raise StoreError(f"{self.location} changed while it was being read. Open it again.")
@@ -114,8 +120,8 @@ class _Downloads:
 
 
 class _Cursor(io.RawIOBase):
-    def __init__(self, downloads: _Downloads) -> None:
-        self._downloads, self._at = downloads, 0
+    def __init__(self, downloads: _Downloads, chunks: int) -> None:
+        self._downloads, self._chunks, self._at = downloads, chunks, 0
 
     def readable(self) -> bool:
         return True
@@ -129,6 +135,10 @@ class _Cursor(io.RawIOBase):
 
     def readinto(self, buffer: Any) -> int:
         out = memoryview(buffer).cast("B")[: max(0, self._downloads.size - self._at)]
-        self._downloads.read_into(out, self._at)
+        ahead = None
+        if self._chunks and len(out) >= _LEAST_CHUNK:
+            self._chunks -= 1
+            ahead = self._chunks * len(out)
+        self._downloads.read_into(out, self._at, ahead)
         self._at += len(out)
         return len(out)

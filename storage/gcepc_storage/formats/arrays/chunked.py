@@ -14,6 +14,8 @@ from ... import blocks
 from ...location import Location
 from .packing import Packing
 
+Window = Sequence[range]
+
 _REQUEST_BYTES = 8 * 2**20
 """How much is decoded at once, unless one chunk is larger."""
 
@@ -33,6 +35,8 @@ class ChunkedArray(abc.ABC):
     """(1, …) where any part can be read on its own."""
     packing: Packing | None = None
     """How the stored values, which are what `read` gives, stand for the true ones."""
+    slow_to_reach = False
+    """Whether each task would wait for many requests before its first value."""
     _band: tuple[range, range, np.ndarray] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -144,6 +148,18 @@ def overhead(arrays: Sequence[ChunkedArray]) -> int:
 
 def within(part: range, whole: range) -> slice:
     return blocks.as_slice(blocks.shift(part, -whole.start))
+
+
+def cells(window: Window, sides: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], Window]]:
+    """The cells of a grid that a window touches, and the part of the window in each."""
+    for part in itertools.product(*map(aligned, window, sides)):
+        yield tuple(span.start // side for span, side in zip(part, sides, strict=True)), part
+
+
+def in_cell(part: Window, sides: tuple[int, ...]) -> tuple[slice, ...]:
+    """A part that `cells` gave, from the corner of its cell."""
+    pairs = zip(part, sides, strict=True)
+    return tuple(slice(span.start % side, span.start % side + len(span)) for span, side in pairs)
 
 
 def aligned(span: range, size: int) -> Iterator[range]:

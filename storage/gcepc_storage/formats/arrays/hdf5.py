@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import importlib
+import math
 import os
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -41,8 +42,11 @@ class Hdf5Tree:
             self.remote.forget()
 
     @contextlib.contextmanager
-    def opened(self, path: str) -> Iterator[tuple[Any, Links]]:
-        """The group or dataset at `path` or None, and the links that led there."""
+    def opened(self, path: str, chunks: int = 0) -> Iterator[tuple[Any, Links]]:
+        """The group or dataset at `path` or None, and the links that led there.
+
+        `chunks` is how many consecutive ones will be read.
+        """
         try:
             importlib.import_module("h5py")
         except ImportError:
@@ -57,7 +61,7 @@ class Hdf5Tree:
             if self.location:
                 source: Any = self.location.url
                 if self.remote:
-                    source = stack.enter_context(self.remote.opened())
+                    source = stack.enter_context(self.remote.opened(chunks))
                 elif not os.path.exists(source):
                     raise not_visible(self.location)
                 stack.enter_context(naming_damage(self.location, "HDF5"))
@@ -115,6 +119,7 @@ class _Dataset(ChunkedArray):
     def __init__(self, tree: Hdf5Tree, path: str, dataset: Any, sources: set[str]) -> None:
         self.tree, self.path, self.sources = tree, path, sources
         self.shape, self.dtype, self.chunks, self.packing = self._header(dataset)
+        self.slow_to_reach = tree.remote is not None
 
     def _header(self, dataset: Any) -> tuple[Any, ...]:
         shape, dtype = dataset.shape or (), dataset.dtype
@@ -139,8 +144,8 @@ class _Dataset(ChunkedArray):
         return decoding + downloads + (self.request_bytes if copied else 0)
 
     @contextlib.contextmanager
-    def _opened(self, window: tuple[slice, ...]) -> Iterator[Any]:
-        with self.tree.opened(self.path) as (dataset, links):
+    def _opened(self, window: tuple[slice, ...], chunks: int = 0) -> Iterator[Any]:
+        with self.tree.opened(self.path, chunks) as (dataset, links):
             known = self.shape, self.dtype, self.chunks, self.packing
             if not hasattr(dataset, "shape") or self._header(dataset) != known:
                 raise rewritten(name_of(self.tree, self.path))
@@ -161,8 +166,19 @@ class _Dataset(ChunkedArray):
             return np.asarray(dataset[window])
 
     def fetch_into(self, window: tuple[slice, ...], out: np.ndarray) -> None:
-        with self._opened(window) as dataset:
-            if out.flags.c_contiguous and out.dtype == self.dtype:
+        from .hdf5_gzip import is_plain_gzip, read_gzip
+
+        counts = [
+            (part.stop - 1) // side - part.start // side + 1
+            for part, side in zip(window, self.chunks, strict=True)
+        ]
+        # Writers put chunks row by row, so those of whole rows lie end to end.
+        in_line = math.prod(self.chunks) > 1 and out.shape[1:] == self.shape[1:]
+        with self._opened(window, math.prod(counts) * in_line) as dataset:
+            # An open file may have newer chunks in HDF5's cache than on the disk.
+            if self.tree.location and is_plain_gzip(dataset):
+                read_gzip(dataset, window, out)
+            elif out.flags.c_contiguous and out.dtype == self.dtype:
                 dataset.read_direct(out, window)
             else:
                 out[...] = dataset[window]

@@ -23,6 +23,9 @@ from ..sequential import MAX_ENTRIES
 from ..stamp import stamp, stamps
 from .chunked import ChunkedArray, aligned, overhead
 
+_LARGEST_COPIED = 128 * 2**20
+"""Up to this size, a matrix that is slow to reach is downloaded once and copied to tiles."""
+
 
 class InPlace(Windowed):
     """A matrix at the path `inner` of a file or store, or in an object if there is no location.
@@ -38,7 +41,10 @@ class InPlace(Windowed):
         self, arrays: Sequence[ChunkedArray], location: Location | None, inner: str, format: str
     ) -> None:
         self._arrays, self.location, self.inner, self.format = arrays, location, inner, format
-        self.shared = location is not None
+        # Spare tasks read again, which counts for most where tasks are few.
+        size = sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
+        copied = arrays[0].slow_to_reach and size <= _LARGEST_COPIED
+        self.shared = location is not None and not copied
         self.name = "/".join(filter(None, [str(location), inner])) if location else f"The {format}"
         self._packing = arrays[0].packing
 

@@ -18,18 +18,17 @@ Slices = Callable[[slice], np.ndarray]
 
 _NAMES_PER_STEP = 2**18
 
-_LONGEST_SCAN = 2**21
-"""Longer lists count as names even if they begin '0', '1', …, since telling would be slow."""
+_FIRST_LOOK = 256
+
+_LONGEST_SCAN = 2**16
+"""Of a longer list only the ends are looked at, since each name takes a microsecond."""
 
 
 def are_positions(names: Slices, length: int) -> bool:
-    """Whether the names are known to be 0, 1, …, which tools write where there are none."""
-    if length > _LONGEST_SCAN:
-        return False
-    # The first two settle it for nearly all real names.
-    for step in [range(min(2, length)), *blocks.steps(range(length), _NAMES_PER_STEP)]:
-        if not step:
-            continue
+    """Whether the names are 0, 1, …, which tools write where there are none."""
+    rest = range(length)[_FIRST_LOOK:]
+    rest = rest if length <= _LONGEST_SCAN else rest[-_FIRST_LOOK:]
+    for step in filter(None, (range(length)[:_FIRST_LOOK], rest)):
         found = names(blocks.as_slice(step)).tolist()
         spell: Any = {bytes: b"%d".__mod__, int: int}.get(type(found[0]), str)
         if found != list(map(spell, step)):

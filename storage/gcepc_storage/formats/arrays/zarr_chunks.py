@@ -7,23 +7,19 @@ several times what decoding Blosc does. It still reads whatever is not known her
 from __future__ import annotations
 
 import dataclasses
-import itertools
 import math
-from collections.abc import Iterator, Sequence
 from typing import Any
 
 import google_crc32c
 import numcodecs
 import numpy as np
 
-from .chunked import aligned, within
+from .chunked import Window, cells, in_cell, within
 from .tree import join
 from .zarr_files import Files
 
 _CODECS = {"blosc": numcodecs.Blosc, "zstd": numcodecs.Zstd, "gzip": numcodecs.GZip}
 _NOT_IN_SHARD = 2**64 - 1
-
-Window = Sequence[range]
 
 
 def key_pattern(array: Any) -> str:
@@ -70,10 +66,10 @@ class ChunkDecoder:
 
     def read(self, files: Files, path: str, window: tuple[slice, ...], out: np.ndarray) -> None:
         wanted = [range(part.start, part.stop) for part in window]
-        for index, in_file in _cells(wanted, self.shards or self.chunks):
+        for index, in_file in cells(wanted, self.shards or self.chunks):
             key = join(path, self.keys % index)
             places = self._shard_index(files, key) if self.shards else None
-            for cell, part in _cells(in_file, self.chunks):
+            for cell, part in cells(in_file, self.chunks):
                 target = out[tuple(map(within, part, wanted))]
                 if not self.shards:
                     content = files.get(key)
@@ -82,7 +78,7 @@ class ChunkDecoder:
                 if content is None:
                     target[...] = self.fill
                 else:
-                    self._decode(content, cell, part, target)
+                    self._decode(content, part, target)
 
     def _shard_index(self, files: Files, key: str) -> np.ndarray | None:
         """The offset and length of each chunk in a shard; None if the shard is absent."""
@@ -94,7 +90,7 @@ class ChunkDecoder:
             raise ValueError(f"the index of the shard {key} fails its checksum")
         return np.frombuffer(content[:-4], "<u8").reshape(*counts, 2)
 
-    def _decode(self, content: Any, cell: tuple[int, ...], part: Window, out: np.ndarray) -> None:
+    def _decode(self, content: Any, part: Window, out: np.ndarray) -> None:
         if self.compressor:
             codec = _CODECS[self.compressor]()
             whole = out.shape == self.chunks and out.dtype == self.dtype
@@ -105,8 +101,7 @@ class ChunkDecoder:
                 return
             content = codec.decode(content)
         chunk = np.frombuffer(content, self.dtype).reshape(self.chunks, order=self.order)
-        spans = (range(i * n, (i + 1) * n) for i, n in zip(cell, self.chunks, strict=True))
-        out[...] = chunk[tuple(map(within, part, spans))]
+        out[...] = chunk[in_cell(part, self.chunks)]
 
 
 def _has_usual_index(sharding: Any) -> bool:
@@ -116,12 +111,6 @@ def _has_usual_index(sharding: Any) -> bool:
         and codecs[0].get("configuration", {}).get("endian") == "little"
         and sharding["index_location"] == "end"
     )
-
-
-def _cells(window: Window, sides: tuple[int, ...]) -> Iterator[tuple[tuple[int, ...], Window]]:
-    """The cells of a grid that a window touches, and the part of the window in each."""
-    for part in itertools.product(*map(aligned, window, sides)):
-        yield tuple(span.start // side for span, side in zip(part, sides, strict=True)), part
 
 
 def _from_shard(files: Files, key: str, places: np.ndarray, cell: tuple[int, ...]) -> bytes | None:

@@ -2,6 +2,7 @@
 
 import pickle
 import random
+import zlib
 
 import anndata
 import h5py
@@ -13,6 +14,8 @@ import scipy.sparse as sp
 import zarr
 from zarr import codecs
 
+from gcepc_storage.errors import StoreError
+from gcepc_storage.formats.arrays import hdf5_gzip
 from gcepc_storage.opening import open_matrix
 from support import dense, random_matrix
 
@@ -44,7 +47,7 @@ def by_scipy(pick, path, array):
 
 
 def by_h5py(pick, path, array):
-    options = pick({}, {"compression": "gzip"}, {"compression": "lzf"}, {"fletcher32": True})
+    options = pick({}, *[{"compression": "gzip"}] * 3, {"compression": "lzf"}, {"fletcher32": True})
     if options or pick(True, False):
         options = {**options, "chunks": chunks_for(pick, array), "shuffle": pick(True, False)}
     with h5py.File(path, "w", libver=pick("earliest", "latest")) as file:
@@ -116,3 +119,22 @@ def round_trip(write, path, seed):
     if write is not by_scipy:
         window = pickle.loads(pickle.dumps(matrix)).read(rows, cols)
         assert np.array_equal(dense(window), array[np.ix_(rows, cols)]), path
+
+
+@pytest.mark.parametrize("library", ["deflate", "zlib"])
+def test_gzip_chunks_that_are_absent_or_damaged(tmp_path, monkeypatch, library):
+    if library == "zlib":
+        monkeypatch.setattr(hdf5_gzip, "deflate", None)
+    else:
+        pytest.importorskip("deflate")
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        array = file.create_dataset("X", (10,), "i4", chunks=(3,), compression="gzip", fillvalue=7)
+        array[:3] = 1
+        array.id.write_direct_chunk((6,), np.int32([2, 3, 4]).tobytes(), filter_mask=1)
+    assert open_matrix(tmp_path / "a.h5").load().T.tolist() == [[1, 1, 1, 7, 7, 7, 2, 3, 4, 7]]
+    sound = zlib.compress(bytes(12))
+    for content in sound[:-1] + b"?", zlib.compress(bytes(8)):
+        with h5py.File(tmp_path / "a.h5", "r+") as file:
+            file["X"].id.write_direct_chunk((3,), content)
+        with pytest.raises(StoreError, match="may be damaged"):
+            open_matrix(tmp_path / "a.h5").load()
