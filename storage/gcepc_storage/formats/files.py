@@ -34,11 +34,13 @@ def open_random(location: Location, ahead: int = _REMOTE_BLOCK_BYTES) -> Iterato
 
 
 def read_part(location: Location, start: int | None = None, stop: int | None = None) -> bytes:
-    """The bytes `[start:stop]` of a file, where `start` is negative if there is no `stop`."""
+    """The bytes `[start:stop]` of a file."""
     with location.naming_errors("read"):
         fs, path = location.filesystem()
         content = bytes(fs.cat_file(path, start=start, end=stop))
-    if start is None or len(content) <= (-start if stop is None else stop - start):
+    first = start or 0
+    asked = stop - first if stop is not None else -first if first < 0 else len(content)
+    if len(content) <= asked:
         return content
     # A plain web server answers a request for a range with the whole file.
     if len(content) > _LARGEST_WITHOUT_RANGES:

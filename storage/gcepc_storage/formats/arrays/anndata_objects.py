@@ -48,8 +48,20 @@ def _stored_view(data: Any) -> tuple[Any, Any, Any] | None:
         or is_instance(whole, "h5py", "Dataset")
         or is_instance(whole, "zarr", "Array")
     ):
-        return whole, view._oidx, slice(None) if raw else view._vidx
+        return whole, view._oidx, _raw_columns(data, view._adata_ref.raw) if raw else view._vidx
     return None
+
+
+def _raw_columns(part: Any, whole: Any) -> Any:
+    """Which columns a part of a backed `raw` has. anndata keeps only their names."""
+    if part.var_names.equals(whole.var_names):
+        return slice(None)
+    if not (whole.var_names.is_unique and part.var_names.isin(whole.var_names).all()):
+        raise InputError(
+            "The names of this part of a backed raw do not tell which genes it has. Pass the "
+            "whole raw, or load it with to_memory()."
+        )
+    return whole.var_names.get_indexer(part.var_names)
 
 
 def _labelled(matrix: Matrix, rows: Labels | None, cols: Labels | None) -> Matrix:

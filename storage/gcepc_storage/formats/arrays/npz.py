@@ -16,7 +16,7 @@ from ...errors import DamagedError, InputError
 from ...location import Location
 from ...store import sorting
 from ...store.sorting import Entries
-from ..files import naming_damage, open_random
+from ..files import naming_damage, open_random, rewritten
 from ..sequential import MAX_ENTRIES, Sequential
 from .npy import read_header
 
@@ -118,6 +118,9 @@ class SparseNpz(Sequential):
         return "csc" if archive["compressed_axes"].whole()[0] else "csr"
 
     def batches(self) -> Iterator[Entries]:
+        now = SparseNpz(self.location)
+        if (now.shape, now.dtype, now._layout) != (self.shape, self.dtype, self._layout):
+            raise rewritten(self.location)
         read = {"coo": self._coordinates, "dia": self._diagonals}.get(
             self._layout, self._compressed
         )

@@ -46,23 +46,22 @@ def packing_of(dtype: np.dtype, attributes: Mapping[str, Any], name: str) -> Pac
     if dtype.kind not in "iufc":
         return None
 
-    def numbers(key: str, most: float = np.inf) -> list[Any]:
-        if (given := attributes.get(key)) is None:
-            return []
-        found = np.ravel(given)
-        if found.dtype.kind not in ("iuf" if most == 1 else "iufc") or len(found) > most:
+    def factor(key: str) -> list[Any]:
+        given = attributes.get(key)
+        found = _numbers(given)
+        if given is not None and (len(found) != 1 or found[0].dtype.kind == "c"):
             raise InputError(
                 f"{name} has the attribute {key} = {given!r}, which is not a number. Correct it, "
                 "or remove it to read the values as they are stored."
             )
-        return list(found)
+        return found
 
-    scale, offset = numbers("scale_factor", 1), numbers("add_offset", 1)
-    marks = [m.item() for m in numbers("_FillValue") + numbers("missing_value") if m == m]
+    scale, offset = factor("scale_factor"), factor("add_offset")
+    listed = _numbers(attributes.get("_FillValue")) + _numbers(attributes.get("missing_value"))
+    marks = [mark.item() for mark in listed if not np.isnan(mark)]
     stored = meant = dtype.newbyteorder("=")
-    sign = attributes.get("_Unsigned")
-    sign = sign.decode(errors="replace") if isinstance(sign, bytes) else str(sign)
-    if (stored.kind, sign.lower()) in (("i", "true"), ("u", "false")):
+    other_sign = {"i": ("true", b"true"), "u": ("false", b"false")}.get(stored.kind, ())
+    if isinstance(sign := attributes.get("_Unsigned"), str | bytes) and sign in other_sign:
         meant = np.dtype(f"{'u' if stored.kind == 'i' else 'i'}{stored.itemsize}")
         marks = [np.array(int(mark)).astype(meant).item() for mark in marks]
     if not (scale or offset or marks):
@@ -74,6 +73,15 @@ def packing_of(dtype: np.dtype, attributes: Mapping[str, Any], name: str) -> Pac
         float(offset[0]) if offset else 0,
         tuple(dict.fromkeys(marks)),
     )
+
+
+def _numbers(given: Any) -> list[Any]:
+    """The numbers in an attribute, also if they are spelled out; none if it is anything else."""
+    try:
+        found = np.ravel(np.array([] if given is None else given))
+        return list(found if found.dtype.kind in "iufc" else found.astype(np.float64))
+    except (TypeError, ValueError):
+        return []
 
 
 def _true_dtype(stored: np.dtype, scale: list[Any], offset: list[Any]) -> np.dtype:

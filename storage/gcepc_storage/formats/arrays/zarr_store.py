@@ -56,9 +56,8 @@ def zarr_packing(array: Any, name: str) -> Packing | None:
     """The packing of a zarr-python array, with the fill value where xarray puts it."""
     told, dtype = dict(array.attrs), np.dtype(array.dtype)
     if isinstance(mark := told.get("_FillValue"), str) and dtype.kind == "f":
-        # JSON has no NaN, so it is spelled out, or all floats are written as their bytes.
-        spelled = mark in ("NaN", "Infinity", "-Infinity")
-        told["_FillValue"] = float(mark) if spelled else _from_base64(mark)
+        # JSON has no NaN, so xarray writes every float as its bytes.
+        told["_FillValue"] = _from_base64(mark)
     elif isinstance(mark, list) and dtype.kind == "c":
         real, imaginary = (_from_base64(x) if isinstance(x, str) else x for x in mark)
         told["_FillValue"] = complex(real, imaginary)

@@ -165,6 +165,7 @@ def test_objects(files, tmp_path, check, layout, backed):
     check(open_matrix(view), A[[5, 1], 1:3])
     check(open_matrix(view.X), A[[5, 1], 1:3])
     check(open_matrix(view.raw), 3 * A[[5, 1]])
+    check(open_matrix(data.raw[:, ::-1]), 3 * A[:, ::-1])
     data.file.close()
 
 

@@ -19,7 +19,8 @@ CASES = [
     ({"_FillValue": 0, "missing_value": 5}, [[NAN, NAN, -1], [-9, NAN, 3]], "f4"),
     ({"_Unsigned": "true"}, [[0, 5, 65535], [65527, 0, 3]], "u2"),
     ({"_Unsigned": "true", "_FillValue": -1}, [[0, 5, NAN], [65527, 0, 3]], "f4"),
-    ({"units": "K"}, STORED, "i2"),
+    ({"missing_value": "-9"}, [[0, 5, -1], [NAN, 0, 3]], "f4"),
+    ({"missing_value": "NA", "_FillValue": "NaN"}, STORED, "i2"),
 ]
 
 

@@ -358,3 +358,12 @@ def test_big_endian_scipy_arrays(tmp_path, check, layout, dtype):
     check(open_matrix(array), expected)
     check(open_matrix(tmp_path / "a.npz"), expected)
     assert array.dtype == dtype
+
+
+def test_an_npz_that_is_rewritten_after_opening(tmp_path):
+    sp.save_npz(path := tmp_path / "a.npz", sp.csr_array(A.astype("i8")))
+    matrix = open_matrix(path)
+    for other in sp.csc_array(A.astype("i8")), sp.csr_array(A):
+        sp.save_npz(path, other)
+        with pytest.raises(InputError, match="has changed"):
+            matrix.load()
