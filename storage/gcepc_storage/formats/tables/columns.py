@@ -125,6 +125,8 @@ def _by_names(
     inner = [at for at in plain if at not in keys or at in things]
     if len(inner) + len(value) >= 3 or len(set(inner) & set(things)) == 2:
         plain = inner
+    if value and len(things) == 2 and {*things} <= {*plain}:
+        plain = [at for at in plain if at in things]
     if len(plain) < 2:
         # A time or an id can be an index, though never the value.
         return Choice(others[:2] + value) if len(others) >= 2 and len(usable) <= 3 else None

@@ -51,6 +51,9 @@ class Chunk:
             # Numbers are ASCII in every code page, so a wrong guess can only garble labels.
             return self.content.decode(errors="surrogateescape").translate(_WINDOWS_1252)
 
+    def is_unicode(self) -> bool:
+        return self.content.isascii() or self.exact_text().encode() == self.content
+
     def text(self) -> str:
         return plain(self.exact_text())
 

@@ -94,14 +94,16 @@ class NameParser(TableParser):
     def __init__(self, file: TextFile, layout: Layout, padded: bool) -> None:
         super().__init__(file, layout)
         self._padded = padded
-        self.remarks: list[Record] = []
+        self.remark = ""
         """The first entry that looks like a comment, if any does."""
+        self.guessed_encoding = False
 
     def tables(self, first_line: int) -> Iterator[tuple[list[Any], Any]]:
         """The wanted columns in pieces, each with the lines that its rows came from."""
         rest, line = "", first_line
         for chunk in self._file.chunks(first_line, exact=True):
             text, rest = rest + chunk.exact_text(), ""
+            self.guessed_encoding |= not chunk.is_unicode()
             if '"' in text:
                 whole = _grammar(self._layout.delimiter).records.match(text)
                 assert whole
@@ -184,8 +186,8 @@ class NameParser(TableParser):
             if record.marked and count_lines(record.text) == 1:
                 if not (fits and self._is_entry(record)):
                     continue
-                if record.remark and not self.remarks:
-                    self.remarks.append(record)
+                if record.remark and not self.remark:
+                    self.remark = record.text
             if not cells:
                 raise self._misquoted(record.line)
             if not fits:

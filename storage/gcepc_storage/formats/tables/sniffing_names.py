@@ -6,7 +6,7 @@ import collections
 import dataclasses
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from .columns import OWN_NAMES, is_known_header
 from .fields import WHITESPACE, is_number
@@ -69,10 +69,10 @@ def sniff_names(
     file: TextFile, delimiter: str | None, header: bool | None, by_name: bool
 ) -> NamedHead | None:
     """None if no lines have several fields. With `by_name`, the caller needs a header."""
-    text, line = _sample(file), file.top
+    text = _sample(file)
     marks = [delimiter] if delimiter else [d for d in DELIMITERS if d in text or d == WHITESPACE]
-    tries = {mark: _records(text, mark, line) for mark in marks}
-    delimiter = max(tries, key=lambda mark: _fit(tries[mark])[1:])
+    tries = {mark: _records(text, mark, file.top) for mark in marks}
+    delimiter = _best(tries)
     records = tries[delimiter]
     if not (width := _fit(records)[0]):
         return None
@@ -109,13 +109,27 @@ def _sample(file: TextFile) -> str:
 
 
 def _records(text: str, delimiter: str, line: int) -> list[Record]:
+    """The comments at the top, however many, and a sample of what follows."""
     records = split_records(text, delimiter, line)
-    remarks = []
+    top = []
     for record in records:
-        remarks.append(record)
+        top.append(record)
         if not record.remark:
             break
-    return [*remarks, *itertools.islice(records, SAMPLE_LINES)]
+    return [*top, *itertools.islice(records, SAMPLE_LINES)]
+
+
+def _best(tries: Mapping[str, Sequence[Record]]) -> str:
+    """The delimiter that makes the most of the lines."""
+    fits = {mark: _fit(records) for mark, records in tries.items()}
+    best = max(fits, key=lambda mark: fits[mark][1:])
+    for mark, (width, count, numeric) in fits.items():
+        # Blanks split a title too, and must not win by that over a mark that all below it have.
+        rest = [record for record in tries[mark] if not record.remark][-count:]
+        steady = count > 1 and all(len(record.fields) == width for record in rest)
+        if best == WHITESPACE and steady and (width, numeric) == fits[best][::2]:
+            return mark
+    return best
 
 
 def _fit(records: Sequence[Record]) -> tuple[int, int, int]:

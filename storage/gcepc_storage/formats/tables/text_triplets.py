@@ -40,7 +40,7 @@ class TextTriplets(Triplets):
         reading = Reading(**options)
         self._file, self.location, self._decimal = file, file.location, decimal
         self._value_kind = _WRITTEN_KINDS.get(written.dtype.kind if written else "", fields.NUMBER)
-        self._remarks: list[Any] = []
+        self._remark, self._guessed_encoding = "", False
         if written:
             assert delimiter
             self._named = bool(written.labels[0]), bool(written.labels[1])
@@ -80,6 +80,11 @@ class TextTriplets(Triplets):
         if header is None and not skipped and not head.names:
             self._check_first_entry()
         self._check_marked_names()
+        if self._guessed_encoding:
+            self._warn(
+                "it is not UTF-8, so its names are read as Windows-1252. If they look wrong, save "
+                "it as UTF-8."
+            )
         self.listed *= 1 + self._symmetric
 
     def _sniff(
@@ -137,16 +142,16 @@ class TextTriplets(Triplets):
 
     def _check_marked_names(self) -> None:
         """Warn of entries that may be comments: remarks, or marked numbers among plain ones."""
-        found = [record.text for record in self._remarks]
+        found = self._remark
         first = self.labels[self._chosen.index(0)] if 0 in self._chosen[:2] else None
         if first and first.arrow.type != pa.int64():
             marked = pc.match_substring_regex(first.arrow, r"^[#%]+[0-9]+$")
             plain = pc.ascii_is_decimal(first.arrow).true_count
             if 0 < marked.true_count == first.length - plain < first.length:
-                found.append(first.arrow.filter(marked)[0].as_py())
+                found = found or first.arrow.filter(marked)[0].as_py()
         if found:
             self._warn(
-                f"{quoted(found[0])} fits the table, so its line is read as an entry. If it is a "
+                f"{quoted(found)} fits the table, so its line is read as an entry. If it is a "
                 "comment, remove it."
             )
 
@@ -178,7 +183,7 @@ class TextTriplets(Triplets):
             yield from map(fields.TableParser(self._file, layout).parse, chunks)
             return
         parser = NameParser(self._file, layout, isinstance(head, NamedHead) and head.padded)
-        self._remarks = parser.remarks
         ours = set(OWN_NAMES) <= set(head.names or ())
         for columns, places in parser.tables(head.first_line):
             yield [unescaped(c) if ours and isinstance(c, pa.Array) else c for c in columns], places
+        self._remark, self._guessed_encoding = parser.remark, parser.guessed_encoding

@@ -41,7 +41,8 @@ ONES = dict.fromkeys(PAIRS, 1)
             '12" mix\tx\t5\n a\tx\t3\na\tx\t2\n',
             {('12" mix', "x"): 5, (" a", "x"): 3, ("a", "x"): 2},
         ),
-        ("café,x,5\ncafè,x,3\n".encode("cp1252"), {("café", "x"): 5, ("cafè", "x"): 3}),
+        ("Our report\n\nsource\ttarget\nann\tx\nbob\ty\nann\ty\n", ONES),
+        ("user,item,note,rating\nann,x,,5\nbob,y,good,3\nann,y,,4\n", PAIRS),
         ("名,x,5\n前,x,3\n".encode("utf-16"), {("名", "x"): 5, ("前", "x"): 3}),
     ],
 )
@@ -136,6 +137,12 @@ def test_faulty_lines_are_named(save, text, message):
 def test_an_entry_that_looks_like_a_comment_is_kept_with_a_warning(save, line):
     with pytest.warns(UserWarning, match="read as an entry"):
         assert open_matrix(save(f"1,2,3\n{line}\n", "csv"), labels=True).shape == (2, 1)
+
+
+def test_a_code_page_is_guessed_with_a_warning(save):
+    with pytest.warns(UserWarning, match="Windows-1252.*UTF-8"):
+        matrix = open_matrix(save(b"caf\xe9,x,5\n\x81,x,3\n\x8d,x,1\n", "csv"))
+    assert entries(matrix) == {("café", "x"): 5, ("\x81", "x"): 3, ("\x8d", "x"): 1}
 
 
 def test_options_that_do_not_go_with_labels(save):
