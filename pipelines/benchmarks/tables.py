@@ -1,8 +1,8 @@
 """Read a table with many labels, and write tables, each beside the same work without labels.
 
-    python pipelines/benchmarks/tables.py [--labels 10000000] [--folder FOLDER]
+    python pipelines/benchmarks/tables.py reading|writing [--labels 10000000] [--folder FOLDER]
 
-The table has one entry for each of its row labels, in random order, and 1,000 columns. Each step
+The table has one entry for each of its row labels, in random order, and 1,000 columns. Each reading
 runs in a fresh process. Writing is measured on a matrix with a hundredth as many rows.
 """
 
@@ -63,25 +63,34 @@ def write(folder, rows):
     return rates
 
 
+def reading(folder, rows):
+    cases = {"indices": ("", False), "integer labels": ("", True), "text labels": ("user-", True)}
+    source, plain = folder / "table.csv", None
+    for name, (prefix, labels) in cases.items():
+        if prefix or not source.exists():
+            in_fresh_process(write_source, source, rows, prefix)
+        shape, opened, seconds, peak = in_fresh_process(read, source, labels)
+        plain = plain or seconds
+        print(
+            f"{name:15} {shape}: open {opened:5.1f} s, with convert {seconds:5.1f} s "
+            f"({seconds / plain:.1f} ×), {peak / 1e6:,.0f} MB peak RSS"
+        )
+
+
+def writing(folder, rows):
+    for (name, kind), rate in write(folder, max(1, rows // 100)).items():
+        print(f"{name:15} {kind:8} {rate / 1e6:5.1f} million entries a second")
+
+
 def main():
+    parts = {"reading": reading, "writing": writing}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("part", choices=parts)
     parser.add_argument("--labels", type=int, default=10**7, help="how many rows there are")
     parser.add_argument("--folder", help="where the temporary files go")
     arguments = parser.parse_args()
-    cases = {"indices": ("", False), "integer labels": ("", True), "text labels": ("user-", True)}
     with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
-        source, plain = Path(folder) / "table.csv", None
-        for name, (prefix, labels) in cases.items():
-            in_fresh_process(write_source, source, arguments.labels, prefix)
-            shape, opened, seconds, peak = in_fresh_process(read, source, labels)
-            plain = plain or seconds
-            print(
-                f"{name:15} {shape}: open {opened:5.1f} s, with convert {seconds:5.1f} s "
-                f"({seconds / plain:.1f} ×), {peak / 1e6:,.0f} MB peak RSS"
-            )
-        rates = in_fresh_process(write, Path(folder), max(1, arguments.labels // 100))
-    for (name, kind), rate in rates.items():
-        print(f"{name:15} {kind:8} {rate / 1e6:5.1f} million entries a second")
+        parts[arguments.part](Path(folder), arguments.labels)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ from ...labels import Labels
 
 TEXT = pa.large_string()
 
-_LEAST_MERGE = 2**20
-_FEW_NAMES = 2**12
+_FEW_NAMES = 2**14
+"""PyArrow builds its hash table anew for each chunk. For more names than this, ours is faster."""
+
+_SORTED_AT_A_TIME = 2**16
 _FORMULA = r"[-=+@\t\r]"
 
 
@@ -21,31 +24,34 @@ class Collector:
     """The distinct names among those that are added, in memory that depends on their number."""
 
     def __init__(self) -> None:
-        self._parts = [pa.array([], TEXT)]
+        self._few = pa.array([], TEXT)
+        self._many: Any = None
 
     def add(self, names: pa.Array) -> None:
-        self._parts.append(pc.unique(names))
-        # Merging only when the names may have doubled keeps the whole work linear.
-        if sum(map(len, self._parts)) > max(_LEAST_MERGE, 2 * len(self._parts[0])):
-            self._merge()
+        if self._many:
+            self._many.add(names)
+            return
+        self._few = pc.unique(pa.chunked_array([self._few, names]))
+        if len(self._few) > _FEW_NAMES:
+            from .hashing import NameTable
 
-    def _merge(self) -> None:
-        self._parts = [pc.unique(pa.chunked_array(self._parts))]
-        pa.default_memory_pool().release_unused()
+            self._many = NameTable(self._few)
 
     def labels(self) -> Labels:
-        self._merge()
-        return Labels.of(_ordered(self._parts.pop()), keyed=True)
+        """The names in their order. Nothing can be added afterwards."""
+        names = self._many.names() if self._many else self._few
+        del self._few, self._many
+        return Labels.of(_ordered(names), keyed=True)
 
 
 def _ordered(names: pa.Array) -> pa.Array:
     """Sorted, numerically if all are integers; and as int64 if that changes none of them."""
     if not pc.all(pc.match_substring_regex(names, r"^[-+]?[0-9]+$")).as_py():
-        return names.take(pc.sort_indices(names))
+        return _alphabetical(names)
     try:
         numbers = names.cast(pa.int64())
         if numbers.cast(TEXT).equals(names):
-            return numbers.take(pc.sort_indices(numbers))
+            return pa.array(np.sort(np.from_dlpack(numbers)))
     except pa.ArrowInvalid:
         pass
     digits, negative = pc.ascii_ltrim(names, "+-0"), pc.starts_with(names, "-")
@@ -60,37 +66,36 @@ def _ordered(names: pa.Array) -> pa.Array:
     return names.take(pc.sort_indices(table, sort_keys=list(keys)))
 
 
-class Lookup:
-    """Positions among distinct names."""
-
-    def __init__(self, labels: Labels) -> None:
-        self._names = labels.arrow.cast(TEXT)
-        self._slots: np.ndarray | None = None
-
-    def find(self, names: pa.Array) -> np.ndarray:
-        """The position of each, or -1."""
-        if len(self._names) <= max(_FEW_NAMES, len(names) // 2):
-            # PyArrow builds its table anew for each call, which is cheap only for few names.
-            found = pc.index_in(names, value_set=self._names).fill_null(-1)
-            return np.from_dlpack(found).astype(np.int64)
-        from . import hashing
-
-        known = _buffers(self._names)
-        if self._slots is None:
-            self._slots = hashing.table(*known)
-        return hashing.positions(self._slots, *known, *_buffers(names))
+def _alphabetical(names: pa.Array) -> pa.Array:
+    """By code point. Comparing names that lie all over memory is slow, so numbers go first."""
+    if len(names) > _FEW_NAMES:
+        least, most = (end.encode() for end in pc.min_max(names).as_py().values())
+        skip = next((at for at, byte in enumerate(least) if byte != most[at]), len(least))
+        keys = np.empty(len(names), np.uint64)
+        for at in range(0, len(names), _SORTED_AT_A_TIME):
+            part = names[at : at + _SORTED_AT_A_TIME].cast(pa.large_binary())
+            heads = pc.binary_slice(part, skip, skip + 8).view(TEXT)
+            padded = pc.ascii_rpad(heads, 8, "\0").buffers()[2]
+            keys[at : at + len(part)] = np.frombuffer(padded, ">u8", len(part))
+        names = names.take(np.argsort(keys))
+        keys.sort()
+        if (keys[1:] != keys[:-1]).all():
+            return names
+    return names.take(pc.sort_indices(names))
 
 
-def _buffers(names: Any) -> tuple[np.ndarray, np.ndarray]:
-    _, offsets, content = names.buffers()
-    arrays = (
-        np.frombuffer(offsets, np.int64, len(names) + 1, 8 * names.offset),
-        np.frombuffer(content or b"", np.uint8),
-    )
-    for array in arrays:
-        # Numba would compile once for writable arrays and once for others.
-        array.flags.writeable = False
-    return arrays
+def finder(labels: Labels) -> Callable[[pa.Array], np.ndarray]:
+    """A function from names to their positions among distinct labels, or -1."""
+    known = labels.arrow.cast(TEXT)
+    if len(known) > _FEW_NAMES:
+        from .hashing import NameTable
+
+        return NameTable(known).find
+
+    def find(names: pa.Array) -> np.ndarray:
+        return np.from_dlpack(pc.index_in(names, value_set=known).fill_null(-1)).astype(np.int64)
+
+    return find
 
 
 def escaped(names: pa.Array) -> pa.Array:

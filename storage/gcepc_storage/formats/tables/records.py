@@ -127,15 +127,7 @@ class NameParser(TableParser):
     def _parse_strict(self, text: str, lines: range) -> tuple[list[Any], Any] | None:
         """Through PyArrow, if nothing needs tidying and nothing is wrong."""
         layout, delimiter = self._layout, self._layout.delimiter
-        traps = [' "', '" ', '\t"' * (delimiter != "\t"), '"\t' * (delimiter != "\t")]
-        if delimiter == WHITESPACE:
-            traps = ["\t", "  ", " \n", " \r", "\n ", "\r ", " # "]
-        elif len(delimiter) > 1:
-            traps = ['"', fields.STAND_IN]
-        elif not self._padded:
-            # In a table that is not padded, these lie inside quoted names.
-            traps = [f'{delimiter} "', '\n "', f'" {delimiter}', '" \n', '" \r', *traps[2:]]
-        if text.startswith((" ", "\ufeff")) or any(trap and trap in text for trap in traps):
+        if text.startswith((" ", "\ufeff")) or self._would_mislead(text):
             return None
         if any(mark in text for mark in COMMENT_MARKS):
             named = layout.kinds.get(0) == NAME
@@ -165,6 +157,18 @@ class NameParser(TableParser):
             return self._converted(texts, lines), places
         except InputError:
             return None
+
+    def _would_mislead(self, text: str) -> bool:
+        """Whether PyArrow might part the fields otherwise than we do."""
+        delimiter = self._layout.delimiter
+        if delimiter == WHITESPACE:
+            return any(trap in text for trap in ("\t", "  ", " \n", " \r", "\n ", "\r ", " # "))
+        if len(delimiter) > 1:
+            return '"' in text or fields.STAND_IN in text
+        # It takes no blanks outside quotes. RE2 finds these several times faster than Python.
+        edge, pad = f"[{re.escape(delimiter)}\r\n]", " +" if delimiter == "\t" else "[ \t]+"
+        padding = f'(^|{edge}){pad}"|"{pad}{edge}'
+        return '"' in text and pc.match_substring_regex(pa.array([text]), padding)[0].as_py()
 
     def _parse_any(self, text: str, line: int) -> tuple[list[Any], Any]:
         entries = list(self.entries(text, line))

@@ -17,7 +17,7 @@ from ...labels import Labels
 from ...store.sorting import Entries
 from ..sequential import Sequential
 from .columns import HOW, Choice, is_known_header
-from .names import Collector, Lookup
+from .names import Collector, finder
 from .options import Reading, inapplicable
 
 USE_LABELS = "If the indices are names or ids, pass labels=True (--labels)."
@@ -162,10 +162,10 @@ class Triplets(Sequential):
         raise self._error(places[at], f"the {('row', 'column')[axis]} index {found[at]} {cause}")
 
     def batches(self) -> Iterator[Entries]:
-        lookups = {keys: Lookup(keys) for keys in set(self._keys) if keys}
+        finders = {keys: finder(keys) for keys in set(self._keys) if keys}
         for columns, places in self._filled_tables():
             rows, cols = (
-                lookups[keys].find(found) if keys else self._indices(found, axis, places)
+                finders[keys](found) if keys else self._indices(found, axis, places)
                 for axis, (keys, found) in enumerate(zip(self._keys, columns, strict=False))
             )
             values = columns[2] if len(columns) > 2 else np.ones(len(rows), np.int64)

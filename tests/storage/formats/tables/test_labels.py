@@ -5,6 +5,7 @@ import io
 import pickle
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 from gcepc_storage.errors import InapplicableError, InputError
@@ -97,18 +98,39 @@ def test_shared_labels_and_the_fingerprint(save, check):
     assert len(set(prints)) == 3 and prints[0] == open_matrix(path).fingerprint()
 
 
+@pytest.mark.parametrize("prefix", ["", "東", "a long prefix/"])
+def test_the_table_for_many_names_agrees_with_python(monkeypatch, prefix):
+    from gcepc_storage.formats.tables import hashing
+
+    monkeypatch.setattr(names, "_FEW_NAMES", 2)
+    monkeypatch.setattr(names, "_SORTED_AT_A_TIME", 7)
+    # With few distinct hashes, only the bytes tell names apart.
+    hashes = hashing._hashes
+    monkeypatch.setattr(hashing, "_hashes", lambda *buffers: hashes(*buffers) & 7 << 28)
+    rng, collector = np.random.default_rng(0), names.Collector()
+    words = [prefix + x + y for x in [*AWKWARD, ""] for y in ("", "\0", "12345678a", "12345678b")]
+    for part in np.array_split(rng.permutation(np.array(words * 2, object)), 9):
+        collector.add(pa.array(["skipped", *part], names.TEXT)[1:])
+    labels = collector.labels()
+    assert labels.arrow.to_pylist() == sorted(words)
+    found = names.finder(labels)(pa.array([*words, "absent"], names.TEXT))
+    assert found.tolist() == [*map(sorted(words).index, words), -1]
+
+
 def test_many_names_are_looked_up_in_a_table_that_is_built_once(save, monkeypatch):
     from gcepc_storage.formats.tables import hashing
 
-    built, table = [], hashing.table
-    monkeypatch.setattr(hashing, "table", lambda *names: built.append(1) or table(*names))
+    built, table = [], hashing.NameTable
+    monkeypatch.setattr(hashing, "NameTable", lambda known: built.append(1) or table(known))
     monkeypatch.setattr(lines, "CHUNK_BYTES", 2**13)
-    monkeypatch.setattr(names, "_LEAST_MERGE", 500)
+    monkeypatch.setattr(names, "_FEW_NAMES", 5)
     ids = np.random.default_rng(0).integers(0, 9000, (12000, 2))
     expected = {(f"u{a}", 10**17 + int(b)): at + 1 for at, (a, b) in enumerate(ids)}
     text = "".join(f"{a},{b},{value}\n" for (a, b), value in expected.items())
     matrix = open_matrix(save(text, "csv"))
-    assert entries(matrix) == expected and len(built) == 2
+    assert matrix.row_labels.tolist() == sorted({a for a, _ in expected})
+    # For each side, once to collect and once to look up.
+    assert entries(matrix) == expected and len(built) == 4
     save(text.replace("u", "v"), "csv")
     with pytest.raises(InputError, match="has changed"):
         matrix.load()
