@@ -66,7 +66,7 @@ def open_matrix(
         line without numbers is there.
     delimiter : str, optional
         Text triplets: the mark between fields, where " " is any run of spaces and tabs.
-        By default, whichever of ``:: ; , |``, tab and space fits the first lines.
+        By default, whichever of ``; , | ::``, tab and space fits the first lines.
     decimal : {".", ","}, optional
         Text: the decimal mark. Needed only where it might be a thousands separator.
     labels : bool or "shared"

@@ -54,13 +54,23 @@ def names_indices(names: Sequence[str]) -> tuple[int, int] | None:
     return None
 
 
-def nouns(names: Sequence[str]) -> list[int]:
+def _nouns(names: Sequence[str]) -> list[int]:
     """The positions of the names of things that are indexed, such as users and items."""
     return _matches(names, f"{_ROW_NOUNS}|{_COLUMN_NOUNS}")
 
 
 def is_known_header(names: Sequence[str]) -> bool:
-    return bool(names_indices(names)) or len(nouns(names)) >= 2
+    return bool(names_indices(names)) or len(_nouns(names)) >= 2
+
+
+def names_entries(names: Sequence[str]) -> bool:
+    """Whether the names of a row, a column and a value show that they are that."""
+    return bool(
+        is_known_header(names)
+        or _nouns(names[1:2])
+        or any(map(_IDENTIFIER.search, names[1:2]))
+        or _matches(names[2:], f"{_VALUE_NAMES}|{_LIKELY_VALUE_NAMES}")
+    )
 
 
 def _matches(names: Sequence[str], pattern: str) -> list[int]:
@@ -105,7 +115,7 @@ def _by_names(
     indices = names_indices(names)
     numbering = set(_matches(names, _ROW_NUMBERS)) & {usable[0], *levels}
     numbering |= {at for at in _matches(names, _ROW_NUMBERS) if names[at]}
-    things = nouns(names)
+    things = _nouns(names)
     # The two levels of a pandas index are the indices, unless the other columns are named so.
     paired = len(levels) == 2 and (len(usable) <= 3 or not numbering & {*levels})
     if not indices and paired and len({*things} - {*levels}) < 2:

@@ -56,11 +56,8 @@ class ParquetTriplets(Triplets):
         self._stored = [*schema.names, *keys]
         self._choose_among(frame, reading, len(schema.names))
         unread = any("=" not in name for _, folders in found for name in folders)
-        if (
-            unread
-            and len(schema.names) < 3
-            and not (reading.columns or is_known_header(self._stored))
-        ):
+        doubtful = len(schema.names) < 3 and not is_known_header(self._stored)
+        if unread and doubtful and reading.columns is None:
             self._warn(
                 "the names of its subfolders are not read as a column, since they are not of the "
                 f"form key=value. If they are not meant as one, say so with {HOW}."

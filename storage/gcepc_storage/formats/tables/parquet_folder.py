@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 import urllib.parse
 from collections.abc import Iterator
 
-from ...errors import InputError
+from ...errors import InputError, StoreError
 from ...location import Location
 from ..files import not_visible, open_random
 
@@ -31,7 +32,9 @@ def partitions(folder: Location) -> list[tuple[Location, list[str]]]:
     # The folder may be a partition, or the data, of a table whose log lies above it.
     while found and (folder.name == "data" or "=" in folder.name):
         folder = folder.parent
-        _refuse_logged(folder, [n for n in (*_LOGS, "metadata") if (folder / n).exists()])
+        # What lies above a table need not be readable.
+        with contextlib.suppress(StoreError):
+            _refuse_logged(folder, [n for n in (*_LOGS, "metadata") if (folder / n).exists()])
     return found
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import dataclasses
+import itertools
 import re
 from collections.abc import Sequence
 
@@ -12,10 +13,15 @@ from .fields import WHITESPACE, is_number, split_line
 from .lines import TextFile, is_comment, quoted
 
 SAMPLE_LINES = 200
-DELIMITERS = "::", ";", "\t", ",", "|", WHITESPACE
+DELIMITERS = ";", "\t", ",", "|", "::", WHITESPACE
 """In the order of preference: a comma inside a file of semicolons or tabs is a decimal mark."""
 
 _MISSING = re.compile(r"|n/?a|<na>|null|none|missing|\\n|[-.?]", re.IGNORECASE)
+
+TWO_HEADERS = (
+    "its first line is read as the header, though the comment above it may be. If that line is an "
+    "entry, pass header=False (--no-header)."
+)
 
 Line = tuple[int, str]
 
@@ -81,12 +87,12 @@ def _find_header(
     """Set the names, and return which of the rows is the first entry."""
     width, delimiter = head.width, head.delimiter
     start = next(at for at, row in enumerate(rows) if _is_entry(row, width, delimiter))
-    if is_numbering(first := rows[start]):
-        indexed = (
-            not first[0] and len(rows) > start + 1 and all(row[0] for row in rows[start + 1 :])
-        )
-        if indexed or (header and not comments and not (start and len(rows[start - 1]) == width)):
-            head.names = first
+    first, rest = rows[start], rows[start + 1 :]
+    commented = None if start else commented_header(comments, delimiter, width, by_name or header)
+    if is_numbering(first) and not is_known_header(commented or []):
+        indexed = not first[0] and rest and all(row[0] for row in rest)
+        if indexed or (header and not (start and len(rows[start - 1]) == width)):
+            head.names, head.doubt = first, TWO_HEADERS if commented else ""
             return start + 1
     row_names = sample[-1][1].lstrip().startswith('"')
     headers = [
@@ -107,8 +113,8 @@ def _find_header(
     if start - 1 in headers:
         head.names = rows[start - 1]
         return start
-    if not start and (not header or count_numbers(rows[0]) >= 2):
-        head.names = commented_header(comments, delimiter, width, by_name or bool(header))
+    if not start and (not header or count_numbers(first) >= 2):
+        head.names = commented
     if header and not head.names:
         head.names = rows[start]
         return start + 1
@@ -122,16 +128,17 @@ def _find_header(
 
 
 def commented_header(
-    comments: Sequence[str], delimiter: str, width: int, wanted: bool
+    comments: Sequence[str], delimiter: str, width: int, wanted: bool | None
 ) -> list[str] | None:
     """The names in a comment, where NumPy and SNAP write them. Odd ones count only if `wanted`."""
-    for comment in reversed(comments):
-        for mark in delimiter, WHITESPACE, ",":
-            words = split_line(comment, mark) or []
-            if len(words) == width and is_known_header(words):
-                return words
-    words = (split_line(comments[-1], delimiter) or []) if comments else []
-    return words if wanted and len(words) == width and not count_numbers(words) else None
+    fitting = [
+        words
+        for comment in reversed(comments)
+        for mark in (delimiter, WHITESPACE, ",")
+        if len(words := split_line(comment, mark) or []) == width
+    ]
+    odd = (words for words in fitting if wanted and not count_numbers(words))
+    return next(itertools.chain(filter(is_known_header, fitting), odd), None)
 
 
 def blank_columns(width: int, rows: Sequence[Sequence[str]]) -> frozenset[int]:

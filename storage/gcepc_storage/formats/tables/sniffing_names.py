@@ -15,6 +15,7 @@ from .records import Record, is_quoted, split_records
 from .sniffing import (
     DELIMITERS,
     SAMPLE_LINES,
+    TWO_HEADERS,
     Head,
     blank_columns,
     commented_header,
@@ -50,7 +51,10 @@ class NamedHead(Head):
 
     def holds_names(self, indices: Sequence[int]) -> bool:
         """Whether one of these columns is text, and none has fractions as a dense table has."""
-        rows = [record.values() for record in self.entries]
+        # Among numbers, a line with a mark is a comment.
+        rows = [record.values() for record in self.entries if not record.marked] or [
+            [value.lstrip("#%") for value in record.values()] for record in self.entries
+        ]
         last = re.split(r'[\s,;:|"]+', self.entries[-1].text) if rows else []
         found = False
         for at in indices:
@@ -84,7 +88,7 @@ def sniff_names(
     head = NamedHead(delimiter, records[0].line, width)
     start = 0
     if header is not False:
-        head.names = commented_header(comments, delimiter, width, by_name or bool(header))
+        head.names = commented_header(comments, delimiter, width, by_name or header)
         at = _find_header(head, records, header, by_name)
         if at is not None:
             start, head.names = at + 1, records[at].values()
@@ -180,16 +184,19 @@ def _find_header(
         above_numbers = at == first or _heads_numbers(rows[at], records[at + 1 :])
         if is_known_header(rows[at]) and not count_numbers(rows[at]) and above_numbers:
             return at
-    if head.names:
-        return None
     below = [row for row in rows[first + 1 :] if len(row) == head.width]
+    # The names of a header are no numbers, and do not come again among the entries.
+    apart = not count_numbers(rows[first]) and not {*rows[first]} & {*itertools.chain(*below)}
+    if head.names and (is_known_header(head.names) or not apart):
+        return None
     if header or (by_name and not count_numbers(rows[first])):
-        return first
+        head.doubt = TWO_HEADERS if head.names and not by_name else ""
+        return None if head.names and not header else first
     if is_numbering(rows[first]) and below:
         unnamed = not rows[first][0] and all(row[0] for row in below)
         if unnamed or not all(count_numbers(column) for column in zip(*below, strict=True)):
             return first
-    if not count_numbers(rows[first]) and not {*rows[first]} & {*itertools.chain(*below)}:
+    if apart:
         head.doubt = (
             f"{quoted(records[first].text)} is read as an entry, though it may be a header. Say "
             "which with header=True (--header) or header=False (--no-header)."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -17,7 +17,7 @@ from .lines import TextFile, quoted
 from .names import unescaped
 from .options import Reading
 from .records import NameParser
-from .size_lines import bare_size_line, konect
+from .size_lines import Konect, bare_size_line, konect
 from .sniffing import Head, is_numbering, sniff
 from .sniffing_names import NamedHead, sniff_names
 from .triplets import USE_LABELS, Triplets, Written
@@ -48,44 +48,56 @@ class TextTriplets(Triplets):
             self._names, self._chosen = OWN_NAMES, [0, 1, 2]
             self._open(reading, written)
             return
-        network = konect(file)
-        if network:
-            self._square, self._symmetric = network.structure != "bip", network.structure == "sym"
-            self._base, header = 1, False
-        skipped = header is None and file.named_mtx and bare_size_line(file)
-        if skipped:
-            self._stated, self._shape_from = skipped[1], "the size line"
-            file = file.below(skipped[0])
-        self._head = head = self._sniff(file, reading, delimiter, header)
-        self._names, self._chosen = head.names, []
-        if head.doubt:
-            self._warn(head.doubt)
-        if network and head.width > 3 and reading.columns is None:
-            # The fourth column is a time.
-            self._chosen = [0, 1, 2]
-        elif head.width:
-            self._choose(self._choice(head, reading))
-        if network and network.shape and self._chosen[:2] != [1, 0] and reading.index_base != 0:
-            self._stated, self._shape_from = network.shape, "the size line"
-        if self._stated:
-            blocks.check_shape(self._stated, f"{self.location}: the size line")
+        if network := konect(file):
+            self._open_network(network, reading, delimiter)
+        elif header is None and file.named_mtx and (size := bare_size_line(file)):
+            self._state_shape(size[1])
+            self._find_columns(file.below(size[0]), reading, delimiter, False)
+            self._open(reading, None)
+        else:
+            self._find_columns(file, reading, delimiter, header)
+            self._open(reading, None, headed=bool(header))
+            if header is None and not self._names:
+                self._check_first_entry()
+        self._check_names()
+
+    def _open_network(self, network: Konect, reading: Reading, delimiter: str | None) -> None:
+        self._square, self._symmetric = network.structure != "bip", network.structure == "sym"
+        self._base = 1
+        self._find_columns(self._file, reading, delimiter, False, timed=True)
+        if network.shape and reading.index_base != 0:
+            self._state_shape(network.shape[:: -1 if self._chosen[:2] == [1, 0] else 1])
         if self._symmetric and len(set(reading.shape or self._stated or [0])) > 1:
             raise InputError(f"{self.location} is an undirected graph, so it must be square.")
-        self._open(reading, None, headed=bool(header))
-        if network and len(self._chosen) == 2 and self.listed < (network.edges or 0):
+        self._open(dataclasses.replace(reading, format="triplets"), None)
+        if len(self._chosen) == 2 and self.listed < (network.edges or 0):
             self._warn(
                 f"its size line promises {network.edges:,} edges, but it lists {self.listed:,}. "
                 "It may be cut short: fetch it again, or correct the size line."
             )
-        if header is None and not skipped and not head.names:
-            self._check_first_entry()
-        self._check_marked_names()
-        if self._guessed_encoding:
-            self._warn(
-                "it is not UTF-8, so its names are read as Windows-1252. If they look wrong, save "
-                "it as UTF-8."
-            )
         self.listed *= 1 + self._symmetric
+
+    def _state_shape(self, sides: Sequence[int]) -> None:
+        self._shape_from = "the size line"
+        self._stated = blocks.check_shape(sides, f"{self.location}: the size line")
+
+    def _find_columns(
+        self,
+        file: TextFile,
+        reading: Reading,
+        delimiter: str | None,
+        header: bool | None,
+        timed: bool = False,
+    ) -> None:
+        """With `timed`, a fourth column is known to be a time."""
+        self._head = head = self._sniff(file, reading, delimiter, header)
+        self._names, self._chosen = head.names, []
+        if head.doubt:
+            self._warn(head.doubt)
+        if timed and head.width == 4 and reading.columns is None:
+            self._chosen = [0, 1, 2]
+        elif head.width:
+            self._choose(self._choice(head, reading))
 
     def _sniff(
         self, file: TextFile, reading: Reading, delimiter: str | None, header: bool | None
@@ -111,7 +123,7 @@ class TextTriplets(Triplets):
                     raise refusal from None
                 raise
         # One line of words alone is a header or a title.
-        if (len(head.entries) > 1 or not head.doubt) and head.holds_names(indices):
+        if (head.names or len(head.entries) > 1 or not head.doubt) and head.holds_names(indices):
             self._named = True, True
             return head
         return sniff(file, delimiter, header, by_name)
@@ -126,12 +138,10 @@ class TextTriplets(Triplets):
         head = self._head
         number, line = next(self._file.lines(head.first_line), (0, ""))
         cells = fields.split_line(line, head.delimiter) or []
+        sizes = [*(str(side - 1 + self._base) for side in self.shape), str(self.listed - 1)]
         if number == 1 and is_numbering(cells) and (len(cells) > 2 or head.delimiter == ","):
             what = "the header that pandas gives to columns without names"
-        elif self.listed > 2 and cells == [
-            *(str(side - 1 + self._base) for side in self.shape),
-            str(self.listed - 1),
-        ]:
+        elif self.listed > 2 and cells == sizes:
             what = "a size line"
         else:
             return
@@ -140,8 +150,13 @@ class TextTriplets(Triplets):
             "header=True (--header) or header=False (--no-header)."
         )
 
-    def _check_marked_names(self) -> None:
-        """Warn of entries that may be comments: remarks, or marked numbers among plain ones."""
+    def _check_names(self) -> None:
+        """Warn of a guessed encoding, and of remarks or marked numbers that were read as names."""
+        if self._guessed_encoding:
+            self._warn(
+                "it is not UTF-8, so its names are read as Windows-1252. If they look wrong, save "
+                "it as UTF-8."
+            )
         found = self._remark
         first = self.labels[self._chosen.index(0)] if 0 in self._chosen[:2] else None
         if first and first.arrow.type != pa.int64():

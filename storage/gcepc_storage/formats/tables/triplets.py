@@ -16,7 +16,7 @@ from ...errors import InputError
 from ...labels import Labels
 from ...store.sorting import Entries
 from ..sequential import Sequential
-from .columns import HOW, Choice, is_known_header
+from .columns import HOW, Choice, names_entries
 from .names import Collector, finder
 from .options import Reading, inapplicable
 
@@ -127,15 +127,16 @@ class Triplets(Sequential):
         """Warn of three columns that look less like entries than like a matrix's own columns."""
         rows, cols, values = sample
         names = [self._names[at] for at in self._chosen] if self._names else []
-        if is_known_header(names) or len(rows) < 2:
+        if names_entries(names) or len(rows) < 2:
             return
-        series = not headed and len({re.sub(r"\d+$", "#", name) for name in names[1:]}) == 1
         if self._named[0]:
-            numbers = all(re.fullmatch(r"[\d.]+", str(col)) for col in cols)
-            suspect = numbers and series and len(set(rows)) == len(rows)
+            # As in a dense table with row names.
+            numbers = all(re.fullmatch(r"-?\d+(\.0)?", str(x)) for x in cols + values)
+            suspect = numbers and bool(names) and not headed and len(set(rows)) == len(rows)
         else:
             distinct = len(set(zip(rows, cols, strict=True)))
             repeats = len(rows) >= 8 and 3 * distinct <= 2 * len(rows)
+            series = not headed and len({re.sub(r"\d+$", "#", name) for name in names[1:]}) == 1
             suspect = series or 0 in values or repeats
         if suspect:
             self._warn(

@@ -101,16 +101,11 @@ def test_other_formats_are_named_with_their_remedy(save, content, message):
 
 def test_pyarrows_threads_never_hold_memory_that_python_owns(save, monkeypatch):
     """Releasing it while the interpreter exits would abort the process."""
-    read_csv, owned = pyarrow.csv.read_csv, []
+    read_csv, pooled, before = pyarrow.csv.read_csv, [], pa.total_allocated_bytes()
 
     def watched(source, *options):
-        before = pa.total_allocated_bytes()
-        # A view of `bytes` is read-only, and a buffer of PyArrow's pool is counted there.
-        owned.append(before >= source.size() > 4000)
+        pooled.append(pa.total_allocated_bytes() - before >= source.size())
         return read_csv(source, *options)
 
     monkeypatch.setattr(pyarrow.csv, "read_csv", watched)
-    start = pa.total_allocated_bytes()
-    monkeypatch.setattr(pa, "total_allocated_bytes", lambda f=pa.total_allocated_bytes: f() - start)
-    assert open_matrix(save("1,1,1\n" * 1000, "csv"), header=False, shape=(2, 2)).listed == 1000
-    assert owned == [True]
+    assert open_matrix(save(MTX)).to_numpy().tolist() == [[0, 5]] and pooled == [True]

@@ -25,6 +25,9 @@ def read(save):
         ("#source,target,weight / 0,1,5 / 1,2,3 / 2,0,4", {"header": True}, W),
         ("# a b c / 0 1 5 / 1 2 3 / 2 0 4", {"header": True}, W),
         ("# weight target source / # ---- / 5,1,0 / 3,2,1 / 4,0,2", {"header": True}, W),
+        ("# a b c / 0,1,5 / 1,2,3 / 2,0,4", {"header": True}, W),
+        ("0,1,5 / #9,9,9 / #a,b,c / #8,8,8 / #7,7,7 / 1,2,3 / 2,0,4", {}, W),
+        ("a,b,weight / 0,1,5 / 1,2,3 / 2,0,4 / 1,1,0", {}, W),
         ("# user item timestamp / 0 1 99 / 1 2 99 / 2 0 99", {}, ONES),
         ("0,1,2 / 0,1,5 / 1,2,3 / 2,0,4", {"header": True}, W),
         ("0,1,5 / 1,2,3 / 2,0,4", {}, W),
@@ -88,7 +91,7 @@ def test_refused(read, text, message):
         ("0 5 0 / 0 0 3 / 4 0 0", "dense.*--format triplets", {"format": "triplets"}, 3),
         ("s1,s2,s3 / 1,2,3 / 4,5,6", "dense", {"columns": [0, 1, 2]}, 9),
         (",0,1,2 / 0,1,2,3 / 1,4,5,6", "dense", {"format": "triplets"}, 9),
-        ("gene,s1,s2 / A,2,3 / B,5,6", "dense", {"labels": True}, 9),
+        ("gene,liver,lung / A,2,3 / B,5,6", "dense", {"labels": True}, 9),
         ("id,a,b / 0,1,5 / 1,2,3", "'id'.*--columns", {"columns": [0, 1, 2]}, 8),
         ("3 3 3 / 1 2 5 / 2 3 3 / 3 1 4", "size line.*--header", {"header": False}, 15),
         ("ann,bob / cid,dee", "may be a header.*--no-header", {"header": False}, 2),
@@ -103,6 +106,12 @@ def test_a_doubtful_reading_stands_with_a_warning(read, text, message, settled, 
         assert read(text).to_numpy().sum() == total
     if settled:
         assert read(text, **settled).to_numpy().sum() == total
+
+
+@pytest.mark.parametrize("text", ["# my own data / 0 1 2 / 1 1 1", "# my graph / a b / ann bob"])
+def test_a_line_or_the_comment_above_it_may_be_the_header(read, text):
+    with pytest.warns(UserWarning, match="comment above it.*--no-header"):
+        assert read(text, header=True).to_numpy().sum() == 1
 
 
 def test_matrix_market_without_its_banner(read, check):

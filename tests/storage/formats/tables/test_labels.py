@@ -34,6 +34,7 @@ ONES = dict.fromkeys(PAIRS, 1)
         ('"a" "b"\n"1" "ann" "x"\n"2" "bob" "y"\n"3" "ann" "y"\n', ONES),
         ("0,1,2\nann,x,5\nbob,y,3\nann,y,4\n", PAIRS),
         (",who,what,much\n0,ann,x,5\n#1,cid,x,9\n1,bob,y,3\n2,ann,y,4\n", PAIRS),
+        ("a::1\tb::2\na::1\tb::3\n", {("a::1", "b::2"): 1, ("a::1", "b::3"): 1}),
         ("ann,17,5\nbob,3,2\n", {("ann", 17): 5, ("bob", 3): 2}),
         ("from,to\nUp,a\n1917,b\nHer,a\n", {("Up", "a"): 1, ("1917", "b"): 1, ("Her", "a"): 1}),
         ("#a,x,5\n%b,#y,3\n#a,#y,1\n", {("#a", "x"): 5, ("%b", "#y"): 3, ("#a", "#y"): 1}),
