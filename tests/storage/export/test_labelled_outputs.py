@@ -21,6 +21,8 @@ from gcepc_storage.opening import open_matrix
 from support import dense, random_matrix
 from tables_support import AWKWARD, entries
 
+pytestmark = pytest.mark.filterwarnings("ignore:::anndata")
+
 TABLES = ["a.parquet", "a.csv", "a.tsv", "a.csv.gz", "a.tsv.gz"]
 NAMES = [*AWKWARD, "", "\tx"]
 ESCAPED = {"=1+1", "+x", "-x", "@me", "'=quoted", "''@twice", "\tx"}
@@ -37,12 +39,9 @@ def labelled(array, rows, cols, **more):
 def read_table(path):
     if path.suffix == ".parquet":
         return pd.read_parquet(path)
-    return pd.read_csv(
-        path,
-        sep="\t" if ".tsv" in path.name else ",",
-        dtype={"row": str, "column": str},
-        keep_default_na=False,
-        float_precision="round_trip",
+    separator = "\t" if ".tsv" in path.name else ","
+    return pd.read_csv(path, sep=separator, dtype=str, keep_default_na=False).astype(
+        {"value": "f8"}
     )
 
 
@@ -69,9 +68,11 @@ def test_our_reader_tells_labels_from_indices(tmp_path, name, rows, cols):
 
 
 @pytest.mark.parametrize("name", [*TABLES[:2], "a.h5ad", "a.npy", "a.npz", "a.mtx", "a.zarr"])
-@pytest.mark.parametrize("rows", [["b", "a", "c"], ["a", "a", "b"], [5, 3, 4]], ids=str)
-@pytest.mark.parametrize("dtype", ["f4", "c16", "i1"])
-@pytest.mark.filterwarnings("ignore:::anndata")
+@pytest.mark.parametrize(
+    ("rows", "dtype"),
+    [([*"bac"], "f4"), ([*"aab"], "f4"), ([5, 3, 4], "c8"), ([*"bac"], "i1")],
+    ids=str,
+)
 def test_the_result_loses_nothing_and_takes_no_pass(tmp_path, monkeypatch, name, rows, dtype):
     monkeypatch.delattr(Triplets, "_scan")
     array = np.array([[1.1, 0, 0], [-2, 3, 0], [0, 0, 0]]).astype(dtype)

@@ -116,6 +116,8 @@ class ParquetTriplets(Triplets):
         names = [self._stored[at] for at in self._chosen]
         for number, (part, keys) in enumerate(self._parts):
             with open_parquet(part) as file:
+                if not file.metadata.num_rows:
+                    continue
                 held = [name for name in names if name in file.schema_arrow.names]
                 start = 0
                 for batch in file.iter_batches(

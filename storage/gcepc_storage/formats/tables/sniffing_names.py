@@ -160,8 +160,13 @@ def _heads_numbers(values: Sequence[str], below: Sequence[Record]) -> bool:
     """Whether a line of words stands above a column of numbers."""
     rows = [record.values() for record in below if len(record.fields) == len(values)]
     columns = zip(*rows, strict=True)
-    # A value may be faulty, but among names a few numbers mean nothing.
-    numeric = (count_numbers(c) >= len(c) / (1 if at < 2 else 2) for at, c in enumerate(columns))
+    # A value may be faulty, but among names a few numbers, or a Nan, mean nothing.
+    numeric = (
+        2 * count_numbers(c) >= len(c)
+        if at > 1
+        else all(is_number(x) and not x.isalpha() for x in c)
+        for at, c in enumerate(columns)
+    )
     return not count_numbers(values) and any(numeric)
 
 

@@ -139,7 +139,9 @@ class TextTriplets(Triplets):
         number, line = next(self._file.lines(head.first_line), (0, ""))
         cells = fields.split_line(line, head.delimiter) or []
         sizes = [*(str(side - 1 + self._base) for side in self.shape), str(self.listed - 1)]
-        if number == 1 and is_numbering(cells) and (len(cells) > 2 or head.delimiter == ","):
+        # Too many edge lists begin with `0 1`, and too few come from pandas with blanks.
+        edge = len(cells) == 2 and head.delimiter == fields.WHITESPACE
+        if number == 1 and is_numbering(cells) and not edge:
             what = "the header that pandas gives to columns without names"
         elif self.listed > 2 and cells == sizes:
             what = "a size line"
