@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
-from distributed import Client
 from scipy.sparse.linalg import LinearOperator
 
-from gcepc_storage.errors import InputError
+from gcepc_storage.errors import InputError, InputTypeError
 from gcepc_storage.opening import open_matrix
 
 from .cluster.record import Record
@@ -23,6 +22,9 @@ from .display.progress import watching
 from .display.text import text_table
 from .jobs.operator.encoded_matrix import EncodedMatrix
 from .jobs.options import Options
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 class _Unmasked(LinearOperator):
@@ -72,7 +74,9 @@ class Operator(_Unmasked):
     """A matrix whose encoded shares stay on the workers. `gcepc.encode` returns one.
 
     ``op @ x``, ``op.T @ y`` and ``op.H @ y`` take vectors and blocks of vectors, and keep the
-    accuracy contract of `crossprod`. Close it, or use it in a ``with`` block, to free the workers.
+    accuracy contract of `crossprod`. With ``gram=True`` it stands for aᴴa, and entry i of a product
+    is within rtol·‖a_i‖·Σ_k ‖a_k‖·|x_k|. Close it, or use it in a ``with`` block, to free the
+    workers.
 
     Attributes
     ----------
@@ -81,25 +85,28 @@ class Operator(_Unmasked):
         An integer matrix times integers still gives exact int64.
     tolerance : int
         How many workers may stall without delaying a product.
-    schemes : (Scheme, Scheme)
-        For ``op @ x`` and for ``op.T @ y``.
-    nbytes : (int, int)
-        The size of the shares of each of the two directions.
+    schemes : tuple of Scheme
+        For ``op @ x`` and for ``op.T @ y``; or just one, for a Gram operator.
+    nbytes : tuple of int
+        The size of the shares of each of these.
     """
 
     def __init__(self, encoded: EncodedMatrix) -> None:
-        self._encoded = encoded
-        self._plans = forward, backward = [direction.plan for direction in encoded.directions]
-        super().__init__(forward.numerics.working, backward.operand.profile.shape)
+        self._encoded, self._plans = encoded, encoded.plans
+        a = self._plans[-1].operand
+        shape = a.width if encoded.gram else a.height, a.width
+        super().__init__(self._plans[-1].numerics.working, shape)
         self.tolerance = encoded.tolerance
-        self.schemes = forward.scheme, backward.scheme
-        self.nbytes = forward.nbytes, backward.nbytes
+        self.schemes = tuple(plan.scheme for plan in self._plans)
+        self.nbytes = tuple(plan.nbytes for plan in self._plans)
         self._finalizer = weakref.finalize(self, encoded.close)
 
     def _matmat(self, x: Any) -> np.ndarray:
-        return self._encoded.multiply(_columns(x), transposed=False)
+        return self._encoded.multiply(_columns(x))
 
     def _rmatmat(self, x: Any) -> np.ndarray:
+        if self._encoded.gram:
+            return self._matmat(x)
         if self.dtype.kind != "c":
             return self._encoded.multiply(_columns(x), transposed=True)
         return self._encoded.multiply(_columns(x).conj(), transposed=True).conj()
@@ -129,6 +136,7 @@ class Operator(_Unmasked):
 def encode(
     a: Any,
     *,
+    gram: bool = False,
     client: Client | None = None,
     scheme: Scheme | None = None,
     stragglers: int | None = None,
@@ -142,8 +150,14 @@ def encode(
 ) -> Operator:
     """Encode `a` onto the workers once, for many products with vectors.
 
-    The arguments are those of `crossprod`. A cluster that this call starts lasts until the
-    operator is closed.
+    A cluster that this call starts lasts until the operator is closed. The arguments are those of
+    `crossprod`, and these:
+
+    Parameters
+    ----------
+    gram : bool
+        Stand for aᴴa, which is never formed, and not for `a`. A product is then one round, on one
+        set of shares, and only vectors as long as `a` is wide travel.
 
     Returns
     -------
@@ -154,8 +168,12 @@ def encode(
     --------
     >>> with encode("counts.h5ad", client=client) as op:  # doctest: +SKIP
     ...     u, s, vt = scipy.sparse.linalg.svds(op, k=10)
+    >>> with encode("counts.h5ad", gram=True, client=client) as op:  # doctest: +SKIP
+    ...     squares, v = scipy.sparse.linalg.eigsh(op, k=10)
     """
     options = Options.among(locals())
+    if not isinstance(gram, bool | np.bool_):
+        raise InputTypeError(f"gram must be True or False, not {gram!r}.")
     matrix = open_matrix(a, storage_options=storage_options)
     with watching(progress) as watcher:
-        return Operator(EncodedMatrix(matrix, options, Record(watcher)))
+        return Operator(EncodedMatrix(matrix, options, Record(watcher), bool(gram)))

@@ -5,6 +5,7 @@ import logging
 import os
 import signal
 import time
+from unittest import mock
 
 import dask
 from distributed import Client, LocalCluster
@@ -42,6 +43,13 @@ def cluster_of(workers, threads=1, memory="2GB"):
 def pids(client):
     """Process ids by worker address. No worker may be frozen when this is called."""
     return client.run(os.getpid)
+
+
+def scheduled(client, work):
+    """How many product tasks the client sends to the scheduler during `work()`."""
+    with mock.patch.object(client, "submit", wraps=client.submit) as submit:
+        work()
+    return sum("product" in call.kwargs["key"] for call in submit.call_args_list)
 
 
 @contextlib.contextmanager

@@ -17,6 +17,7 @@ POINTS = {
     "reading": ("gcepc_storage.store.chunks", "ArrayReader.read_into"),
     "writing": ("gcepc_storage.store.chunks", "ArrayWriter.close"),
     "decoding": ("gcepc_dask.worker.tasks", "restore"),
+    "keeping": ("gcepc_dask.worker.operator_tasks", "_slabs"),
     "staging": ("gcepc_storage.formats.arrays.dask_array", "write_pieces"),
     "fetching": None,
 }

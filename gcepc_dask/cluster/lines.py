@@ -22,6 +22,7 @@ from dask.delayed import Delayed
 from distributed import Client, Future
 from distributed.comm import Comm, connect
 from distributed.protocol import to_serialize
+from distributed.protocol.pickle import dumps
 
 from ..worker.line import OPERATION
 from .link import Event
@@ -73,7 +74,7 @@ class Lines:
             return False
         number = next(self._numbers)
         self._calls[attempt] = line, number
-        packed = to_serialize(pickle.dumps(step.func, pickle.HIGHEST_PROTOCOL))
+        packed = to_serialize(dumps(step.func))
         message = {"number": number, "call": packed, "keys": [x.key for x in step.args]}
         self._start(self._send, line, message, attempt)
         if now > self._pulsed + _PULSE_SECONDS:

@@ -23,6 +23,8 @@ class Term:
     a: np.ndarray
     """Coefficients by row block and panel. The gradient code's weight is folded in here."""
     b: np.ndarray
+    weight: float
+    """The gradient code's."""
 
 
 class Code:
@@ -45,13 +47,12 @@ class Code:
     def terms(self, slot: int) -> list[Term]:
         size, delta = self.scheme.group_size, self.scheme.delta_p
         group, worker = divmod(slot, size)
+        shares = [(worker + step) % size for step in range(self._spare + 1)]
+        weights = self._gradient[worker, shares].tolist() if self._spare else [1.0]
+        a, b = self._basis.a[group], self._basis.b[group]
         return [
-            Term(
-                range(share * delta, (share + 1) * delta),
-                self._basis.a[group] * (self._gradient[worker, share] if self._spare else 1.0),
-                self._basis.b[group],
-            )
-            for share in ((worker + step) % size for step in range(self._spare + 1))
+            Term(range(share * delta, (share + 1) * delta), a * weight, b, weight)
+            for share, weight in zip(shares, weights, strict=True)
         ]
 
     def rows(self, slots: list[int], reduced: bool = False) -> np.ndarray:

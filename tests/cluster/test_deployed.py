@@ -14,7 +14,7 @@ import pytest
 from distributed import Client, Security
 
 import gcepc_dask as gcepc
-from clusters import eventually, frozen
+from clusters import eventually, frozen, scheduled
 from gcepc_dask import cli
 from support import random_matrix
 
@@ -111,6 +111,12 @@ def test_over_tls(tmp_path_factory, capsys):
         assert address.startswith("tls://")
         assert cli.main(["plan", "a.npy", "--scheduler-file", str(file), "--wait", "1s"]) == 6
         assert "--tls flags" in capsys.readouterr().err
+        with (
+            Client(scheduler_file=file, security=made, set_as_default=False) as client,
+            gcepc.encode(A, gram=True, client=client) as op,
+        ):
+            eventually(lambda: not scheduled(client, lambda: op @ A[0]))
+            np.testing.assert_allclose(op @ A[0], A.T @ (A @ A[0]))
 
 
 @pytest.mark.parametrize(

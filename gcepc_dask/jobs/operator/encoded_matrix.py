@@ -5,15 +5,18 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import threading
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from gcepc_storage.errors import ClusterError, InputError
 from gcepc_storage.in_memory import DenseInMemory
 from gcepc_storage.matrix import Matrix, Windowed
+from gcepc_storage.store.folder import TileFolder
 
 from ...cluster.record import Record
-from ...planning.operator_layout import operator_layout
+from ...planning.gram_layout import check_gram_scheme, gram_layout
+from ...planning.operator_layout import OperatorLayout, operator_layout
 from ...planning.workload import Operand
 from ...worker.context import seceded
 from ..factors import Factors
@@ -21,16 +24,21 @@ from ..options import Options
 from ..product.job import multiply, readable
 from ..session import session, temporary_transaction
 from .direction import Direction
+from .encoding import Encoding
+from .gram import Gram
 from .replicas import ReplicaManager
 
 _TENDING_SECONDS = 0.25
 
 
 class EncodedMatrix:
-    """Both directions of a matrix. Between products, a thread keeps the loop turning."""
+    """Both directions, or the Gram product. Between products, a thread turns the loop."""
 
-    def __init__(self, source: Matrix, options: Options, record: Record) -> None:
+    def __init__(self, source: Matrix, options: Options, record: Record, gram: bool) -> None:
         self._options, requirements = options, options.requirements
+        self.gram = gram
+        if gram:
+            check_gram_scheme(requirements.scheme)
         self._lock, self._closed = threading.RLock(), threading.Event()
         self._trouble: Exception | None = None
         # The session outlives this call, and so must not be the one to secede.
@@ -45,22 +53,31 @@ class EncodedMatrix:
             assert isinstance(matrix, Windowed)
             # A temporary product's files last only as long as something refers to it.
             self._source = source
-            operands = (Operand.of("a", matrix, matrix.profile(), flip) for flip in (True, False))
-            plans = [operator_layout(operand, run.resources, requirements) for operand in operands]
             self._replicas = ReplicaManager(run.driver)
             stack.callback(self._replicas.close)
-            self.directions = [
-                Direction(run.driver, self._replicas, view, plan, transaction.scratch)
-                for view, plan in zip((matrix.transposed(), matrix), plans, strict=True)
-            ]
+            self._sides = self._encode(matrix, transaction.scratch)
+            self.plans = [side.plan for side in self._sides]
             self._await_shares()
             # A first product shows any fault in the shares now, and compiles the kernels.
-            for direction in self.directions:
-                direction.multiply(np.zeros((direction.plan.operand.height, 1)))
+            for side, a in zip(self._sides, (plan.operand for plan in self.plans), strict=True):
+                side.multiply(np.zeros((a.width if gram else a.height, 1)))
             record.begin_stage("done")
             record.watcher = None
             self._stack = stack.pop_all()
         threading.Thread(target=self._tend, name="gcepc-operator", daemon=True).start()
+
+    def _encode(self, matrix: Windowed, scratch: TileFolder) -> Sequence[Direction | Gram]:
+        run, requirements = self._run, self._options.requirements
+
+        def encoding(layout: Callable[..., OperatorLayout], flip: bool) -> Encoding:
+            operand = Operand.of("a", matrix, matrix.profile(), flip)
+            plan = layout(operand, run.resources, requirements)
+            return Encoding(run.driver, self._replicas, plan, scratch)
+
+        if self.gram:
+            return [Gram(encoding(gram_layout, False), matrix)]
+        forward, backward = encoding(operator_layout, True), encoding(operator_layout, False)
+        return [Direction(forward, matrix.transposed()), Direction(backward, matrix)]
 
     def _await_shares(self) -> None:
         """Until all are built, or the rest have taken far longer than the first ones did."""
@@ -91,25 +108,33 @@ class EncodedMatrix:
                 except Exception as error:
                     self._trouble = error
 
-    def multiply(self, x: np.ndarray, transposed: bool) -> np.ndarray:
-        """a @ x, or a.T @ x, for a 2-D `x`."""
+    def multiply(self, x: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """a @ x, a.T @ x or the Gram product, for a 2-D `x`."""
         with seceded(), self._lock:
             if self._closed.is_set():
                 raise InputError("The operator is closed. Encode the matrix again.")
             trouble, self._trouble = self._trouble, None
             if trouble:
                 raise ClusterError(str(trouble)) from trouble
-            product = self.directions[transposed].multiply(x)
-            return self._afresh(x, transposed) if product is None else product
+            if (product := self._sides[transposed].multiply(x)) is not None:
+                return product
+            if self.gram:
+                return self._afresh(self._afresh(x, False).conj(), True).conj()
+            return self._afresh(x, transposed)
 
     def _afresh(self, x: np.ndarray, transposed: bool) -> np.ndarray:
         """For what the shares cannot take, such as NaN or huge integers: an ordinary product."""
+        if x.dtype.kind in "fc":
+            x = x.astype(np.result_type(x, np.float64), copy=False)
         factors = Factors(self._matrix, DenseInMemory(x, "x"), flip=not transposed)
         workers = max(1, len(self._run.driver.membership.workers))
         run = dataclasses.replace(
             self._run, resources=dataclasses.replace(self._run.resources, workers=workers)
         )
-        requirements = dataclasses.replace(self._options.requirements, share_workers=True)
+        # The scheme was for the shares, and may be what cannot take these vectors.
+        requirements = dataclasses.replace(
+            self._options.requirements, scheme=None, stragglers=self.tolerance, share_workers=True
+        )
         with temporary_transaction(self._options.storage_options) as transaction:
             return multiply(run, factors, requirements, transaction, resumable=False)[0].to_numpy()
 

@@ -9,9 +9,8 @@ from typing import Any
 
 from ...cluster.driver import Driver
 from ...cluster.link import Kept
-from ...worker import tasks
+from ...worker.operator_tasks import Method, keep_share
 from ...worker.shares import Share
-from ...worker.tasks import Arithmetic
 
 # After these a slot is built only when a product needs it, and that then raises the cause.
 _MOST_SETBACKS = 2
@@ -45,10 +44,10 @@ class ReplicaManager:
 
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
-        self._share_sets: dict[ShareSet, Arithmetic] = {}
+        self._share_sets: dict[ShareSet, Method] = {}
         self._load: collections.Counter[str] = collections.Counter()
 
-    def add(self, share_sets: Sequence[ShareSet], how: Arithmetic) -> None:
+    def add(self, share_sets: Sequence[ShareSet], how: Method) -> None:
         for share_set in share_sets:
             self._share_sets[share_set] = how
             for slot in range(len(share_set.shares)):
@@ -126,7 +125,7 @@ class ReplicaManager:
         if not worker:
             return
         builds = (
-            functools.partial(tasks.keep_share, s, self._share_sets[share_set], False)
+            functools.partial(keep_share, s, self._share_sets[share_set])
             for s in share_set.shares[slot]
         )
         share_set.holders[slot][worker] = [self._driver.link.keep(worker, b, aside) for b in builds]

@@ -114,11 +114,11 @@ def test_products_go_on_after_interrupts(client, monkeypatch):
 
 def test_a_share_that_fails_to_build_is_retried_and_then_reported(client, tmp_path):
     a = CASES["dense"][0]
-    with planted(client, tmp_path, "encoding", OSError("hiccup")), gcepc.encode(a, client=client):
+    with planted(client, tmp_path, "keeping", OSError("hiccup")), gcepc.encode(a, client=client):
         eventually(lambda: [len(keys) for keys in client.has_what().values()] == [2, 2, 2])
     (tmp_path / "again").mkdir()
     with (
-        planted(client, tmp_path / "again", "encoding", OSError("for good"), times=999),
+        planted(client, tmp_path / "again", "keeping", OSError("for good"), times=999),
         pytest.raises(gcepc.ClusterError, match="for good"),
     ):
         gcepc.encode(a, client=client)

@@ -1,0 +1,122 @@
+"""One set of shares, on the workers or in the store, and the rounds that multiply it by vectors."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from gcepc_storage import blocks
+from gcepc_storage.store.folder import TileFolder
+
+from ...cluster.driver import Driver
+from ...cluster.nodes import node
+from ...cluster.round import PRODUCTS, Attempt, Round
+from ...coding.code import code_of
+from ...coding.decoder import Accuracy, Decoding
+from ...planning.operator_layout import OperatorLayout
+from ...worker.operator_tasks import Method, store_share
+from ...worker.shares import Share
+from .replicas import ReplicaManager, ShareSet
+
+Work = Callable[[ShareSet, range, int], Callable[..., np.ndarray]]
+"""For some of the vectors and a slot, the function that takes the slot's shares."""
+
+
+class Encoding:
+    """The shares of `plan`."""
+
+    def __init__(
+        self, driver: Driver, replicas: ReplicaManager, plan: OperatorLayout, scratch: TileFolder
+    ) -> None:
+        self.driver, self.plan, self.scratch = driver, plan, scratch
+        self.code, budget, numerics = code_of(plan.scheme), plan.budget, plan.numerics
+        self.how = Method(
+            numerics.working, numerics.finite, plan.run, budget.slab, budget.blas_threads
+        )
+        self._replicas = replicas
+        self._share_sets: list[ShareSet] = []
+
+    def build(self, recipes: Callable[[int, range, list[range]], list[Share]]) -> None:
+        """Start to build the shares that `recipes(slot, band, panels)` describes."""
+        plan, k_a, slots = self.plan, self.plan.scheme.k_a, range(self.plan.scheme.workers)
+        groups = (plan.panels[first : first + k_a] for first in range(0, len(plan.panels), k_a))
+        self._share_sets = [
+            ShareSet(band, panels, [recipes(slot, band, panels) for slot in slots])
+            for panels in groups
+            for band in plan.bands
+            if band and any(panels)
+        ]
+        if plan.streamed:
+            self._store()
+        else:
+            self._replicas.add(self._share_sets, self.how)
+
+    def _store(self) -> None:
+        """Replace each share's recipe by the share itself, written to the store once."""
+        distinct = self.plan.scheme.workers if self.code.mixes else self.plan.scheme.group_size
+        recipes = [
+            shares for share_set in self._share_sets for shares in share_set.shares[:distinct]
+        ]
+        places = [(shares, i) for shares in recipes for i in range(len(shares))]
+        work = [
+            functools.partial(store_share, number, shares[i], self.how, self.scratch)
+            for number, (shares, i) in enumerate(places)
+        ]
+
+        def take(result: tuple[int, Share]) -> None:
+            shares, i = places[result[0]]
+            shares[i] = result[1]
+
+        self.driver.map("encode", work, take, 10 * self.plan.seconds)
+        for share_set in self._share_sets:
+            share_set.shares = [
+                share_set.shares[slot % distinct] for slot in range(len(share_set.shares))
+            ]
+
+    def multiply(
+        self, count: int, dtype: Any, accuracy: Accuracy, work: Work
+    ) -> tuple[np.ndarray, float]:
+        """The decoded sum of the responses for `count` vectors, and the noise in it."""
+        plan = self.plan
+        total, noises = np.zeros((plan.operand.width, count), dtype), [0.0]
+
+        def task(share_set: ShareSet, cols: range, attempt: Attempt) -> Delayed:
+            slot = attempt.slot
+            multiply = work(share_set, cols, slot)
+            if plan.streamed:
+                return node(PRODUCTS, functools.partial(multiply, *share_set.shares[slot]))
+            return node(PRODUCTS, multiply, *self._replicas.inputs(share_set, slot, attempt.worker))
+
+        def add(share_set: ShareSet, cols: range, decoding: Decoding, found: list[Any]) -> None:
+            noises.append(decoding.noise)
+            parts = blocks.split(cols, plan.scheme.k_b)
+            boxes = ((panel, part) for panel in share_set.panels for part in parts)
+            with np.errstate(all="ignore"):
+                if self.code.mixes:
+                    decoded = list(np.tensordot(decoding.weights, found, 1))
+                else:
+                    decoded = [functools.reduce(np.add, found)]
+                for (rows, part), block in zip(boxes, decoded, strict=True):
+                    target = total[blocks.as_slice(rows), blocks.as_slice(part)]
+                    target += block[: len(rows), : len(part)]
+
+        self._replicas.tend()
+        self.driver.run(
+            Round(
+                PRODUCTS,
+                self.code,
+                accuracy,
+                plan.seconds * (1 + len(cols) / 8),
+                task=functools.partial(task, share_set, cols),
+                done=functools.partial(add, share_set, cols),
+                homes=None if plan.streamed else share_set.homes,
+                brief=not plan.streamed,
+            )
+            for cols in blocks.steps(range(count), plan.vectors)
+            for share_set in self._share_sets
+        )
+        return total, max(noises)

@@ -1,0 +1,91 @@
+"""Σ weight·aᴴ(a·x) in one pass: each row is used for both products while it is in the cache."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gcepc_storage import blocks
+from gcepc_storage.blocks import Block
+from gcepc_storage.jit import compiled, u64
+
+# Dense rows that BLAS takes at a time. With fewer, adding up the results is most of the work.
+_CACHED_BYTES, _LEAST_ROWS = 2**19, 16
+
+
+@compiled
+def _add_sparse(ptr: Any, col: Any, val: Any, weight: float, x: Any, run: int, out: Any) -> None:
+    """out += weight·Aᵀ·conj(A·x). A row of A·x is summed `run` entries at a time."""
+    count, flat_x, flat_out = u64(x.shape[1]), x.reshape(-1), out.reshape(-1)
+    image, part = np.zeros(count, x.dtype), np.zeros(count, x.dtype)
+    zero = image[0]
+    for row in range(len(ptr) - 1):
+        start, stop = u64(ptr[row]), u64(ptr[row + 1])
+        if count == 1 and stop - start <= run:
+            total = zero
+            for at in range(start, stop):
+                total += val[at] * flat_x[u64(col[at])]
+            total = weight * np.conj(total)
+            for at in range(start, stop):
+                flat_out[u64(col[at])] += val[at] * total
+            continue
+        for first in range(start, stop, u64(run)):
+            for at in range(u64(first), min(stop, u64(first) + u64(run))):
+                factor, place = val[at], u64(col[at]) * count
+                for j in range(count):
+                    part[j] += factor * flat_x[place + j]
+            for j in range(count):
+                image[j] += weight * np.conj(part[j])
+                part[j] = zero
+        for at in range(start, stop):
+            factor, place = val[at], u64(col[at]) * count
+            for j in range(count):
+                flat_out[place + j] += factor * image[j]
+        for j in range(count):
+            image[j] = zero
+
+
+class GramSum:
+    """For blocks of the dtype of `x`, a 2-D array.
+
+    Both products are summed in runs of `run` terms, and then the runs, which bounds the rounding.
+    """
+
+    def __init__(self, x: np.ndarray, run: int) -> None:
+        self._x, self._run = np.require(x, None, ["C", "A", "W"]), run
+        # These hold the conjugate of the sum, which spares that of the blocks.
+        self._total, self._part = (blocks.allocate(x.shape, x.dtype) for _ in range(2))
+        self._rows = 0
+
+    def add(self, block: Block, rows: range, weight: float) -> None:
+        """Add the term for some rows of a block."""
+        with np.errstate(all="ignore"):
+            for run in blocks.steps(rows, self._run):
+                if self._rows + len(run) > self._run:
+                    self._total += self._part
+                    self._part[:], self._rows = 0, 0
+                self._rows += len(run)
+                if sp.issparse(block):
+                    arrays = block.indptr[run.start : run.stop + 1], block.indices, block.data
+                    _add_sparse(*arrays, weight, self._x, self._run, self._part)
+                else:
+                    self._add_dense(block[blocks.as_slice(run)], weight)
+
+    def _add_dense(self, block: np.ndarray, weight: float) -> None:
+        x, run, spare = self._x, self._run, np.empty_like(self._part)
+        height = max(_LEAST_ROWS, 4 * x.shape[1], _CACHED_BYTES // max(1, block[0].nbytes))
+        for top in range(0, len(block), height):
+            slab = block[top : top + height]
+            image = slab[:, :run] @ x[:run]
+            for left in range(run, len(x), run):
+                image += slab[:, left : left + run] @ x[left : left + run]
+            if weight != 1:
+                image *= weight
+            self._part += np.matmul(slab.T, image.conj(), out=spare)
+
+    def result(self) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            total: np.ndarray = (self._total + self._part).conj()
+        return total

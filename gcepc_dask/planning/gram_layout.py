@@ -1,0 +1,143 @@
+"""Choosing a scheme for the Gram operator, whose shares are bands of whole rows.
+
+With Δp = k_p, s stragglers cost (s + 2Δp − 1)/Δp times a dense matrix, where copies cost s + 1.
+"""
+
+from __future__ import annotations
+
+import contextlib
+
+import numpy as np
+from dask.utils import format_bytes
+
+from gcepc_storage import blocks
+from gcepc_storage.errors import AccuracyError, BudgetError, InputError
+
+from ..coding.code import code_of
+from ..coding.decoder import Accuracy, minimal_decoding, stalled_amplification
+from ..coding.scheme import Scheme, mixes, surviving
+from ..kernels.rules import summation_depth
+from . import cuts
+from .budget import Budget, budget_for
+from .cost import filled
+from .numerics import numerics_for
+from .operator_layout import (
+    MOST_PARTS,
+    MOST_VECTORS,
+    Candidate,
+    OperatorLayout,
+    by_preference,
+    capacity,
+    round_counts,
+    task_seconds,
+    vectors_like,
+)
+from .workload import Operand, Requirements, Resources
+
+# Terms that are summed in one run. Each run of rows costs a pass over the result, so long ones
+# come first.
+_RUNS = 2**18, 2**14, 2**10, 2**7
+# Of a vector in a task: as it arrives and unpacked, three sums, and the result on its way.
+_VECTOR_COPIES = 8
+
+
+def check_gram_scheme(scheme: Scheme | None) -> None:
+    if scheme and (scheme.k_a * scheme.k_b > 1 or (mixes(scheme) and scheme.points != "auto")):
+        raise InputError(
+            f"{scheme} cannot serve gram=True, where one share stands for both operands. Keep "
+            'k_a=1, k_b=1 and points="auto", or leave the scheme to the planner.'
+        )
+
+
+def gram_layout(a: Operand, resources: Resources, requirements: Requirements) -> OperatorLayout:
+    workers, stragglers = resources.workers, requirements.stragglers_on(resources.workers)
+    budget = budget_for(resources, a.read_overhead, dense=not a.sparse)
+    deltas = range(1, min((workers - stragglers + 1) // 2, MOST_PARTS) + 1)
+    schemes = [surviving(Scheme(k_p=delta, delta_p=delta), stragglers) for delta in deltas]
+    schemes = [requirements.scheme] if requirements.scheme else schemes
+    candidates = [
+        _candidate(a, scheme, bands)
+        for scheme in schemes
+        for bands in round_counts(scheme, workers * budget.lanes)
+    ]
+    for candidate in by_preference(candidates, workers, 2 * capacity(resources, budget)):
+        with contextlib.suppress(AccuracyError):
+            return _layout(a, candidate, budget, requirements, streamed=False)
+    # In the store, one copy serves every worker, so mixing would only add to what is read.
+    bands = round_counts(schemes[0], workers * budget.lanes)[-1]
+    return _layout(a, _candidate(a, schemes[0], bands), budget, requirements, streamed=True)
+
+
+def _candidate(a: Operand, scheme: Scheme, bands: int) -> Candidate:
+    parts = bands * scheme.group_size
+    shares = scheme.group_size - scheme.group_threshold + 1
+    rows = -(-a.height // (parts * scheme.delta_p)) if mixes(scheme) else a.height / parts
+    entries = a.entries / parts
+    if mixes(scheme):
+        entries = float(filled(entries, rows * a.width)) if a.sparse else rows * a.width
+    return Candidate.of(a, scheme, bands, shares * entries, shares * rows, 2 * a.width)
+
+
+def _layout(
+    a: Operand, candidate: Candidate, budget: Budget, requirements: Requirements, streamed: bool
+) -> OperatorLayout:
+    scheme, count = candidate.scheme, candidate.rounds
+    numerics = numerics_for(a, vectors_like(a, 1), mixes(scheme), requirements.rtol)
+    line = _VECTOR_COPIES * numerics.working.itemsize * max(1, a.width)
+    # Shares in memory leave the space for streaming to the vectors.
+    room = budget.room if streamed else budget.streaming + budget.room // 4
+    if line > room:
+        raise BudgetError(
+            f"With gram=True a task holds vectors of all {a.width:,} columns, which take "
+            f"{format_bytes(line)} where {format_bytes(room)} is free. Raise memory, or encode "
+            "without gram and use op.H @ op."
+        )
+    rows = range(a.height)
+    bands = cuts.balanced([a.profile.rows], count) if a.sparse else blocks.split(rows, count)
+    run, accuracy = _summing(a, scheme, bands, numerics.rtol, bool(requirements.scheme))
+    total = candidate.stored if streamed else candidate.total
+    return OperatorLayout(
+        operand=a,
+        scheme=scheme,
+        numerics=numerics,
+        budget=budget,
+        accuracy=accuracy,
+        run=run,
+        panels=[range(a.width)],
+        bands=bands,
+        vectors=int(np.clip(room // line, 1, MOST_VECTORS)),
+        streamed=streamed,
+        nbytes=round(total),
+        matrix_bytes=a.entries * a.entry_bytes,
+        seconds=task_seconds(candidate.slot, streamed),
+    )
+
+
+def _summing(
+    a: Operand, scheme: Scheme, bands: list[range], rtol: float, forced: bool
+) -> tuple[int, Accuracy]:
+    """The longest run that keeps within `rtol`, even when as many workers stall as may."""
+    code, height = code_of(scheme), max(map(len, bands))
+    longest_row = min(a.width, scheme.delta_p * a.profile.transposed().longest_column)
+    # A term meets the roundings of a row of a·x, then of a column, then of the bands' sum.
+    depths = [
+        summation_depth(longest_row, run)
+        + min(summation_depth(height, run), a.profile.longest_column)
+        + len(bands)
+        for run in _RUNS
+    ]
+    complexity = 2 if a.dtype.kind == "c" else 1
+    tries = [(run, Accuracy(rtol, complexity * d)) for run, d in zip(_RUNS, depths, strict=True)]
+    amplification = stalled_amplification(code) * (2 if code.mixes else 1)
+    extra = scheme.workers + 2 * scheme.delta_p
+    for run, accuracy in tries:
+        if accuracy.noise(amplification, extra) <= rtol and minimal_decoding(code, accuracy):
+            return run, accuracy
+    run, accuracy = min(tries, key=lambda pair: pair[1].depth)
+    if (forced or not code.mixes) and minimal_decoding(code, accuracy):
+        return run, accuracy
+    raise AccuracyError(
+        f"rtol={rtol:g} cannot be met: with {scheme}, rounding may reach "
+        f"{accuracy.noise(amplification, extra):.1e} on this matrix. To go on, raise rtol"
+        + (", or lower delta_p." if code.mixes else ".")
+    )

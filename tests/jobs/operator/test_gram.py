@@ -1,0 +1,163 @@
+"""The operator aᴴa."""
+
+import contextlib
+import os
+import signal
+
+import dask
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.sparse.linalg import LinearOperator, cg, eigsh
+
+import gcepc_dask as gcepc
+from clusters import eventually, frozen, pids
+from gcepc_dask import Scheme
+from gcepc_dask.cluster.local import local_cluster
+from gcepc_dask.cluster.record import Record
+from gcepc_dask.kernels.gram import GramSum
+from gcepc_dask.planning.gram_layout import gram_layout
+from gcepc_dask.planning.workload import Operand, Requirements, Resources
+from support import dense, random_matrix
+
+CODED = {"scheme": Scheme(k_p=2, delta_p=2, groups=4), "share_workers": True}
+BOTH_CODES = {"scheme": Scheme(k_p=3, delta_p=2, groups=3), "share_workers": True}
+SCALED = random_matrix((71, 23), 1, sparse=False) * np.logspace(-9, 9, 23)
+INTEGER = random_matrix((71, 23), 0.5, "b")
+CASES = {
+    "dense": (SCALED, {}),
+    "dense, coded": (SCALED, CODED),
+    "sparse by columns": (random_matrix((71, 23), 0.1, "f").tocsc(), {}),
+    "complex, both codes": (random_matrix((71, 23), 1, "D", sparse=False), BOTH_CODES),
+    "integer": (INTEGER, {}),
+    "integer, both codes": (INTEGER, BOTH_CODES),
+    "fewer rows than blocks": (random_matrix((4, 23), 0.5), BOTH_CODES),
+}
+
+
+def assert_gram_contract(found, a, x, rtol=1e-10):
+    a, x = (dense(y).astype(np.clongdouble) for y in (a, x))
+    norms = np.sqrt((abs(a) ** 2).sum(axis=0))
+    assert found.shape == x.shape
+    allowed = rtol * np.multiply.outer(norms, norms @ abs(x))
+    assert (abs(found - a.conj().T @ (a @ x)) <= allowed).all()
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_products_keep_the_contract(client, case):
+    a, options = CASES[case]
+    with gcepc.encode(a, gram=True, client=client, **options) as op:
+        assert op.shape == (23, 23) and len(op.schemes) == len(op.nbytes) == 1
+        for dtype, width in ("d", 1), ("D", 3), ("f", 70), ("l", 2):
+            x = random_matrix((23, width), 0.8, dtype, sparse=False)
+            assert_gram_contract(op @ x, a, x)
+            assert_gram_contract(op.H @ x[:, 0], a, x[:, 0])
+            assert_gram_contract(op.T @ x, a.conj(), x)
+        assert (op @ x).dtype == (np.int64 if a is INTEGER else op.dtype)
+
+
+@pytest.mark.parametrize("options", [{}, CODED], ids=["copies", "coded"])
+def test_integers_are_exact_and_nan_reaches_only_what_depends_on_it(client, options):
+    a = sp.block_diag([INTEGER, INTEGER], "csr", int)
+    with gcepc.encode(a, gram=True, client=client, **options) as op:
+        for x in np.arange(46), np.full(46, 2**40 + 1):
+            np.testing.assert_array_equal(op @ x, a.T @ (a @ x), strict=True)
+        x = np.where(np.arange(46) == 4, np.nan, 1)
+        np.testing.assert_allclose(op @ x, a.T @ (a @ x))
+
+
+@given(
+    shape=st.tuples(st.integers(0, 40), st.integers(1, 40)),
+    kind=st.sampled_from(["dense", "complex", "sparse"]),
+    count=st.integers(1, 3),
+    run=st.sampled_from([1, 7, 100]),
+    cut=st.integers(0, 40),
+)
+def test_the_sum_does_not_depend_on_runs_or_pieces(shape, kind, count, run, cut):
+    dtype, rows = "D" if kind == "complex" else "d", range(shape[0])
+    a = random_matrix(shape, 0.5, dtype, sparse=kind == "sparse")
+    total = GramSum(x := random_matrix((shape[1], count), 1, dtype, sparse=False), run)
+    for part in rows[:cut], rows[cut:]:
+        total.add(a, part, -0.5)
+    assert_gram_contract(-2 * total.result(), a, x, 1e-14)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_shares_that_do_not_fit_are_streamed_and_closing_frees_all(client, tmp_path, sparse):
+    a, x = random_matrix((4000, 800), 0.7, sparse=sparse), np.arange(800.0)
+    with dask.config.set({"gcepc.scratch": str(tmp_path)}):
+        op = gcepc.encode(a, gram=True, client=client, memory="290MiB")
+    assert "streamed" in repr(op)
+    np.testing.assert_allclose(op @ x, a.T @ (a @ x), rtol=1e-9)
+    op.close()
+    eventually(lambda: not os.listdir(tmp_path) and not client.futures)
+    with pytest.raises(gcepc.InputError, match="closed"):
+        op @ x
+
+
+def layout(a, workers, stragglers, memory=2**31, **requirements):
+    matrix = gcepc.open_matrix(a)
+    operand = Operand.of("a", matrix, matrix.profile())
+    wanted = Requirements(stragglers=stragglers, **requirements)
+    return gram_layout(operand, Resources(workers, 1, memory), wanted)
+
+
+@pytest.mark.parametrize("shape", [(90, 20), (6000, 1000)])
+@pytest.mark.parametrize(
+    ("workers", "stragglers", "most"),
+    [(2, 1, 2), (8, 1, 2), (5, 2, 2.5), (8, 3, 2.7), (20, 5, 3.4)],
+)
+def test_the_code_is_chosen_where_it_takes_less_memory_than_copies(
+    shape, workers, stragglers, most
+):
+    plan = layout(np.broadcast_to(1.0, shape), workers, stragglers)
+    assert plan.scheme.stragglers == stragglers and plan.scheme.workers <= workers
+    assert plan.nbytes <= most * plan.matrix_bytes
+    assert (plan.scheme.delta_p > 1) == (stragglers > 1)
+
+
+def test_copies_are_chosen_for_what_mixing_would_fill_or_poison():
+    for a in random_matrix((900, 200), 0.01), np.where(np.eye(90, 20), np.nan, 1):
+        assert layout(a, 8, 3).scheme == Scheme(groups=4)
+
+
+def test_what_cannot_be_done_is_refused():
+    for scheme in Scheme(k_a=2), Scheme(k_b=2), Scheme(k_p=2, delta_p=2, points="equispaced"):
+        with pytest.raises(gcepc.InputError, match="cannot serve gram=True"):
+            gcepc.encode(SCALED, gram=True, scheme=scheme)
+    with pytest.raises(gcepc.AccuracyError, match="raise rtol"):
+        layout(SCALED, 2, 1, rtol=1e-16)
+    with pytest.raises(gcepc.BudgetError, match=r"100,000,000 columns.*op.H @ op"):
+        layout(sp.coo_array(([1.0], ([0], [0])), shape=(10, 10**8)), 2, 1)
+
+
+def test_solvers_on_eight_workers_of_which_three_freeze_and_one_dies():
+    a, calls = random_matrix((900, 60), 1, sparse=False), []
+    truth = np.linalg.eigvalsh(a.T @ a)[-4:]
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(dask.config.set({"gcepc.patience": "1h"}))
+        client = stack.enter_context(local_cluster(Resources(8, 1, 2**30), Record()))
+        op = stack.enter_context(gcepc.encode(a, gram=True, client=client, stragglers=3))
+        eventually(lambda: all(client.has_what().values()))
+        assert sum(client.nbytes(summary=False).values()) <= 3 * a.nbytes
+        assert "delta_p=3" in repr(op) and "2.67×" in repr(op) and "saves 576 kB" in repr(op)
+        processes = list(pids(client).values())
+
+        with frozen(*processes[:3]):
+            np.testing.assert_allclose(eigsh(op, k=4)[0], truth, rtol=1e-8)
+            solution, failure = cg(op, a[0], rtol=1e-12)
+        assert not failure
+        np.testing.assert_allclose(a.T @ (a @ solution), a[0], atol=1e-9)
+
+        def killing(x):
+            calls.append(x)
+            if len(calls) == 10:
+                os.kill(processes[-1], signal.SIGKILL)
+            return op @ x
+
+        found = eigsh(LinearOperator(op.shape, killing, dtype=op.dtype), k=4)[0]
+        np.testing.assert_allclose(found, truth, rtol=1e-8)
+        # The dead worker's share comes back on another.
+        eventually(lambda: sorted(map(len, client.has_what().values())) == [1] * 6 + [2])
