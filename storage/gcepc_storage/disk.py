@@ -13,24 +13,27 @@ READ, APPEND = os.O_RDONLY | _BINARY, os.O_WRONLY | os.O_APPEND | _BINARY
 _CREATE = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | _BINARY
 
 
-def create(path: str) -> int:
-    """The descriptor of a new, empty file, with its folders made."""
+def create(path: str, first: bool = False) -> int:
+    """The descriptor of a new, empty file, with its folders made; at once for their `first`."""
     # A job that ends removes folders that are empty, perhaps one that was made just now.
-    for _ in range(8):
+    for attempt in range(8):
         try:
+            if first or attempt:
+                _make_folder(os.path.dirname(path))
             return os.open(path, _CREATE, 0o666)
         except FileNotFoundError:
-            with contextlib.suppress(FileNotFoundError):
-                _make_folder(os.path.dirname(path))
+            continue
     return os.open(path, _CREATE, 0o666)
 
 
 def _make_folder(path: str) -> None:
-    with contextlib.suppress(FileExistsError):
-        try:
-            os.mkdir(path)
-        except FileNotFoundError:
-            _make_folder(os.path.dirname(path))
+    try:
+        os.mkdir(path)
+    except FileExistsError:
+        pass
+    except FileNotFoundError:
+        _make_folder(os.path.dirname(path))
+        with contextlib.suppress(FileExistsError):
             os.mkdir(path)
 
 

@@ -148,6 +148,13 @@ class Location:
             return False
         return any((self / name).is_file() for name in web.ZARR_METADATA)
 
+    def is_vacant(self) -> bool:
+        """`not exists()`, but sooner if that is so, and slower for a large folder."""
+        if self.local or not self.listable:
+            return not self.exists()
+        with self.naming_errors("reach"):
+            return remote.is_vacant(*self.filesystem())
+
     def is_file(self) -> bool:
         if self.local:
             return os.path.isfile(self.url)

@@ -29,7 +29,7 @@ KEPT_BYTES = 8 * 2**20
 """Row offsets of remote tiles that a process keeps, since each is asked for several times."""
 
 REMOTE_WRITE_BYTES = (3 + IN_FLIGHT + 1) * REQUEST_BYTES
-"""What writing one remote tile may hold: a file for each array, those under way, and a copy."""
+"""What writing one remote tile may hold: a file for each array, those under way, and buffers."""
 
 REMOTE_READ_BYTES = (IN_FLIGHT + 2) * REQUEST_BYTES + KEPT_BYTES
 """What reading a remote store may hold beyond the window that is read."""
@@ -116,6 +116,14 @@ def is_file(fs: Any, path: str) -> bool:
     return kind(fs, path) == "file"
 
 
+def is_vacant(fs: Any, path: str) -> bool:
+    """Whether nothing is there. On S3, the file and the folder are looked for at once."""
+    if not (_is_s3(fs) and "/" in path):
+        return kind(fs, path) is None
+    folder = start(fs, "isdir", path)
+    return not (is_file(fs, path) or folder())
+
+
 def files(fs: Any, path: str) -> list[str]:
     """The files at any depth below `path`, from there. A folder's marker ends in a slash."""
     parent, _, name = path.rpartition("/")
@@ -144,6 +152,21 @@ def in_folder(fs: Any, path: str, write: Callable[[], Any], again: Callable[[], 
             raise OSError(errno.ENXIO, f"there is no bucket or folder {top!r}. {remedy}") from None
         fs.makedirs(path.rpartition("/")[0], exist_ok=True)
         again()
+
+
+def copy_small(fs: Any, source: str, target: str) -> None:
+    """Have the server copy a file of under 5 GB, or rename it if it cannot copy, as with SFTP."""
+    if _is_s3(fs):
+        # `cp_file` would first ask for the size.
+        bucket, _, key = source.partition("/")
+        origin = {"Bucket": bucket, "Key": key}
+        fs.call_s3("copy_object", CopySource=origin, Bucket=bucket, Key=target.partition("/")[2])
+        fs.invalidate_cache(target)
+        return
+    try:
+        fs.cp_file(source, target)
+    except NotImplementedError:
+        fs.mv(source, target)
 
 
 def remove_files(fs: Any, paths: Sequence[str]) -> None:

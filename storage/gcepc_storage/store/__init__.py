@@ -1,1 +1,1 @@
-"""Our own format: chunks, tiles, the manifest and transactions. See docs/formats.md."""
+"""Our own format: chunks, tiles, the manifest and transactions. See docs/store.md."""

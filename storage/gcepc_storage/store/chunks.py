@@ -20,10 +20,8 @@ from ..errors import DamagedError
 from ..location import Location
 from ..remote import REQUEST_BYTES
 from . import sources
-from .layout import CHECKSUM_BYTES, CHUNK_BYTES, Layout, checksum, group_metadata
+from .layout import CHECKSUM_BYTES, Layout, checksum
 from .sinks import LocalSink, RemoteSink, Uploads
-
-__all__ = ["CHUNK_BYTES", "ArrayReader", "ArrayWriter", "ZerosReader", "group_metadata"]
 
 _RUN_BYTES = 2**20
 """Bytes to a system call: few enough to be still in the cache when they are checksummed."""
@@ -32,6 +30,10 @@ _BUFFER_BYTES = 2**18
 """Less than this is gathered before it is written."""
 
 _ENDLESS = 2**62
+
+
+def group_metadata(attributes: dict[str, Any]) -> dict[str, Any]:
+    return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
 
 
 def _runs(chunks: range, layout: Layout, size: int) -> Iterator[range]:
@@ -109,7 +111,12 @@ class ArrayWriter:
         shape = self.length, *self._buffer.shape[1:]
         layout = self._layout = Layout.of(shape, self._buffer.dtype, self._shard_bytes)
         try:
-            if self._held:
+            if 0 < self.length == self._held == layout.chunk_rows:
+                # The usual way would add much to the cost of a tiny tile.
+                chunk = self._buffer[: self._held].tobytes()
+                content = chunk + checksum(chunk)
+                self._sink.write(layout.key(0), [content], len(content), last=True)
+            elif self._held:
                 padded = self._held + -self._held % layout.chunk_rows
                 self._buffer[self._held : padded] = 0
                 self._write(self._buffer[:padded])

@@ -44,7 +44,7 @@ def write_pieces(
 ) -> list[Tile]:
     """Write blocks at (first row, first column) as tiles, joining those that follow downwards."""
     writers = []
-    with contextlib.ExitStack() as stack:
+    with folder.batch() as start:
         writer, written = None, 0
         for row, col, block in pieces:
             if not blocks.values(block).size:
@@ -52,12 +52,15 @@ def write_pieces(
             profile.add_block(block, row, col)
             cols = range(col, col + block.shape[1])
             if not (writer and writer.continues_at(row, cols) and written < _TILE_BYTES):
-                stack.close()
-                writer = stack.enter_context(folder.writer(row, cols, like.dtype, like.sparse))
+                if writer:
+                    writer.close()
+                writer = start(row, cols, like.dtype, like.sparse)
                 writers.append(writer)
                 written = 0
             writer.append(block)
             written += blocks.block_bytes(block)
+        if writer:
+            writer.close()
     return [writer.tile for writer in writers]
 
 
@@ -75,18 +78,21 @@ def split_window(
     The window is read once.
     """
     tiles = []
-    for row, col, block in matrix.pieces(rows, cols, limit):
-        check()
-        held = range(col, col + block.shape[1])
-        parts = [part for panel in panels if (part := blocks.overlap(panel, held))]
-        if matrix.sparse and len(parts) > 4 and 4 * len(held) <= limit:
-            # Slicing columns scans a whole CSR block, and would do so for every panel.
-            block = block.tocsc()
-        for part in parts:
-            piece = block[:, blocks.as_slice(blocks.shift(part, -col))]
-            if blocks.values(piece).size:
-                piece = piece.tocsr() if matrix.sparse else piece
-                tiles.append(folder.write(row, part, [piece], matrix.dtype, matrix.sparse))
+    with folder.batch() as start:
+        for row, col, block in matrix.pieces(rows, cols, limit):
+            check()
+            held = range(col, col + block.shape[1])
+            parts = [part for panel in panels if (part := blocks.overlap(panel, held))]
+            if matrix.sparse and len(parts) > 4 and 4 * len(held) <= limit:
+                # Slicing columns scans a whole CSR block, and would do so for every panel.
+                block = block.tocsc()
+            for part in parts:
+                piece = block[:, blocks.as_slice(blocks.shift(part, -col))]
+                if blocks.values(piece).size:
+                    writer = start(row, part, matrix.dtype, matrix.sparse)
+                    writer.append(piece.tocsr() if matrix.sparse else piece)
+                    writer.close()
+                    tiles.append(writer.tile)
     return tiles
 
 

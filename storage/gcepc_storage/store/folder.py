@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..blocks import Block
 from ..errors import StoreError
 from ..location import Location
 from . import leases
+from .sinks import Uploads
 from .tile import Tile, TileWriter
 
 
@@ -56,14 +57,31 @@ class TileFolder:
     @contextlib.contextmanager
     def writer(self, top: int, cols: range, dtype: Any, sparse: bool) -> Iterator[TileWriter]:
         """Write a tile by appending panels. If that fails, nothing of it stays."""
-        name = f"{self.prefix}{top}-{cols.start}-{uuid.uuid4().hex[:12]}"
-        writer = TileWriter(self.location / name, self.check, top, cols, np.dtype(dtype), sparse)
-        try:
+        with self.batch() as start:
+            writer = start(top, cols, dtype, sparse)
             yield writer
             writer.close()
+
+    @contextlib.contextmanager
+    def batch(self) -> Iterator[Callable[[int, range, Any, bool], TileWriter]]:
+        """Yield a function that starts a writer, for the caller to close. All tiles stay, or none.
+
+        They can be read after the block: one remote tile is written while the last is being sent.
+        """
+        uploads, names = Uploads(), []
+
+        def start(top: int, cols: range, dtype: Any, sparse: bool) -> TileWriter:
+            names.append(f"{self.prefix}{top}-{cols.start}-{uuid.uuid4().hex[:12]}")
+            at = self.location / names[-1]
+            return TileWriter(at, self.check, uploads, top, cols, np.dtype(dtype), sparse)
+
+        try:
+            yield start
+            uploads.wait()
             self.check()
         except BaseException:
-            writer.uploads.settle()
+            uploads.settle()
             with contextlib.suppress(StoreError):
-                self.discard(name)
+                for name in names:
+                    self.discard(name)
             raise

@@ -7,6 +7,7 @@ size of its shards, so our own reader needs neither the metadata nor the index.
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -25,12 +26,15 @@ _CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "c
 _KEYS = {"name": "default", "configuration": {"separator": "."}}
 
 
-def group_metadata(attributes: dict[str, Any]) -> dict[str, Any]:
-    return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-
-
 def checksum(content: Any) -> bytes:
     return int(google_crc32c.value(content)).to_bytes(CHECKSUM_BYTES, "little")
+
+
+@functools.cache
+def _stored(dtype: Any) -> tuple[np.dtype, str]:
+    """A dtype as it is stored, and its name, which NumPy is slow to work out."""
+    stored = np.dtype(np.dtype(dtype).newbyteorder("<").str)
+    return stored, stored.name
 
 
 class Layout(NamedTuple):
@@ -41,15 +45,16 @@ class Layout(NamedTuple):
     """Without the checksum."""
     file_chunks: int
 
-    @classmethod
-    def of(cls, shape: tuple[int, ...], dtype: Any, shard_bytes: int) -> Layout:
+    @staticmethod
+    @functools.lru_cache(256)
+    def of(shape: tuple[int, ...], dtype: Any, shard_bytes: int) -> Layout:
         """With no `shard_bytes`, each chunk is a file, as in format version 1."""
-        dtype = np.dtype(dtype).newbyteorder("<")
+        dtype = _stored(dtype)[0]
         row = math.prod(shape[1:]) * dtype.itemsize
         fit = (INNER_CHUNK_BYTES if shard_bytes else CHUNK_BYTES) // max(1, row)
         rows = max(1, min(fit, shape[0]))
         chunks = max(1, min(shard_bytes // max(1, rows * row), -(-shape[0] // rows)))
-        return cls(shape, dtype, rows, rows * row, chunks)
+        return Layout(shape, dtype, rows, rows * row, chunks)
 
     @property
     def chunks(self) -> int:
@@ -91,7 +96,7 @@ class Layout(NamedTuple):
             "zarr_format": 3,
             "node_type": "array",
             "shape": list(self.shape),
-            "data_type": self.dtype.name,
+            "data_type": _stored(self.dtype)[1],
             "chunk_grid": {"name": "regular", "configuration": grid},
             "chunk_key_encoding": _KEYS,
             "fill_value": {"b": False, "c": [0, 0]}.get(self.dtype.kind, 0),

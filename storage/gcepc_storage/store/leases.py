@@ -9,7 +9,7 @@ from __future__ import annotations
 import errno
 import os
 
-from .. import disk
+from .. import disk, remote
 from ..errors import StoreError
 from ..location import Location
 
@@ -50,6 +50,14 @@ def revoke(lease: Location) -> None:
         _draft(lease).remove_file()
 
 
+def release(lease: Location) -> None:
+    """The same in one request, for the run itself while it is not publishing."""
+    if lease.local:
+        lease.remove_file()
+    else:
+        lease.parent.remove_files([lease.name, _draft(lease).name])
+
+
 def publish(lease: Location, target: Location, content: bytes, sync: bool) -> None:
     """Replace `target` in one step, unless the lease has been revoked."""
     with target.naming_errors("write"):
@@ -79,9 +87,4 @@ def _copy(lease: Location, target: Location, content: bytes) -> None:
     draft.write(content)
     if not held(lease):
         raise lost(target.parent)
-    fs, path = draft.filesystem()
-    try:
-        fs.cp_file(path, target.filesystem()[1])
-    except NotImplementedError:
-        # Such a file system, SFTP for one, renames instead.
-        fs.mv(path, target.filesystem()[1])
+    remote.copy_small(*draft.filesystem(), target.filesystem()[1])

@@ -16,7 +16,7 @@ from ..errors import NotFoundError, StoreError
 from ..labels import Labels
 from ..location import Location
 from ..profile import Profile
-from .layout import group_metadata
+from .chunks import group_metadata
 from .stored_labels import LabelGroup
 from .stored_matrix import StoredMatrix
 from .tile import Tile, tile_metadata

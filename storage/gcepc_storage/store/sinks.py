@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import io
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -55,7 +56,8 @@ class LocalSink:
         try:
             if key != self._key:
                 self._guard()
-                self._key, self._file = key, disk.create(f"{self._folder.url}/{key}")
+                self._file = disk.create(f"{self._folder.url}/{key}", first=not self._key)
+                self._key = key
             elif self._file is None:
                 self._file = os.open(f"{self._folder.url}/{key}", disk.APPEND)
             assert self._file is not None
@@ -83,12 +85,12 @@ class RemoteSink:
 
     def __init__(self, folder: Location, uploads: Uploads) -> None:
         self._folder, self._uploads = folder, uploads
-        self._held: list[bytes] = []
+        self._held = io.BytesIO()
 
     def write(self, key: str, parts: Sequence[Any], size: int, last: bool) -> None:
-        self._held.append(b"".join(parts))
+        self._held.writelines(parts)
         if last:
-            content, self._held = b"".join(self._held), []
+            content, self._held = self._held.getvalue(), io.BytesIO()
             self._uploads.add(self._folder / key, content)
 
     def pause(self) -> None:

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..labels import Labels
 from ..location import Location
-from .chunks import ArrayReader, ArrayWriter
+from .chunks import ArrayReader, ArrayWriter, group_metadata
 from .folder import TileFolder
-from .layout import Layout, group_metadata
+from .layout import Layout
 from .sinks import Uploads, shard_bytes_at
 
 
@@ -56,7 +56,7 @@ def write_labels(
     """Of the rows and of the columns. One list that serves both is written once."""
     down, across = labels
     rows = _write(down, folder, "row") if down else None
-    if across is down:
+    if down and across and down.keyed == across.keyed and down.arrow.equals(across.arrow):
         return rows, rows
     return rows, _write(across, folder, "column") if across else None
 

@@ -13,8 +13,8 @@ from .. import blocks
 from ..blocks import Block
 from ..csr import CsrArrays
 from ..location import Location
-from .chunks import ArrayReader, ArrayWriter, ZerosReader
-from .layout import Layout, group_metadata
+from .chunks import ArrayReader, ArrayWriter, ZerosReader, group_metadata
+from .layout import Layout
 from .sinks import Uploads, shard_bytes_at
 
 
@@ -66,6 +66,7 @@ class TileWriter:
         self,
         at: Location,
         guard: Callable[[], None],
+        uploads: Uploads,
         top: int,
         cols: range,
         dtype: np.dtype,
@@ -73,8 +74,8 @@ class TileWriter:
     ) -> None:
         self._name, self._top, self._cols = at.name, top, cols
         self._dtype, self._sparse, self._height = dtype, sparse, 0
-        self._shard_bytes, self.uploads = shard_bytes_at(at), Uploads()
-        shared = guard, self._shard_bytes, self.uploads
+        self._shard_bytes = shard_bytes_at(at)
+        shared = guard, self._shard_bytes, uploads
         if sparse:
             self._data = ArrayWriter(at / "data", (), dtype, *shared)
             self._indices = ArrayWriter(at / "indices", (), _stored_index(len(cols)), *shared)
@@ -92,8 +93,8 @@ class TileWriter:
         if self._sparse and (self._data.length or len(panel.data)):
             # Offsets wait for the first entry, so that a tile without any takes no file.
             waiting = self._height + 1 - panel.shape[0] - self._indptr.length
-            if waiting:
-                self._indptr.append(np.broadcast_to(np.int64(0), waiting))
+            for gap in blocks.steps(range(waiting), 2**15):
+                self._indptr.append(np.zeros(len(gap), np.int64))
             self._indptr.append(panel.indptr[1:] + np.int64(self._data.length))
             self._indices.append(panel.indices)
         self._data.append(blocks.values(panel))
@@ -103,7 +104,6 @@ class TileWriter:
         if self._sparse:
             self._indices.close()
             self._indptr.close()
-        self.uploads.wait()
         entries = self._data.length * (1 if self._sparse else len(self._cols))
         rows = range(self._top, self._top + self._height)
         self.tile = Tile(self._name, rows, self._cols, entries, False, self._shard_bytes)

@@ -73,7 +73,7 @@ def check_apart(location: Location, inputs: Sequence[Location]) -> None:
 def check_output(location: Location, overwrite: bool, inputs: Sequence[Location] = ()) -> None:
     """Refuse an output that may not be written. Changes nothing."""
     check_apart(location, inputs)
-    if not location.exists():
+    if location.is_vacant():
         return
     if location.is_file() or not (_replaceable(location, overwrite) or _is_unused(location)):
         raise OutputExistsError(
@@ -285,7 +285,7 @@ class Transaction:
         offered, recorded, home = self._offered, self._journal.names, f"{WORK}/{self._name}"
         if self._finished or offered is None:
             published: bool | None = self._finished
-            self._lease.remove_file()
+            leases.release(self._lease)
         else:
             # An interrupt, or the loss of an answer, may have come just after it was published.
             leases.revoke(self._lease)
