@@ -147,6 +147,10 @@ def test_labels_from_a_table_reach_the_output(tmp_path):
     convert(tmp_path / "r.csv", tmp_path / "a.h5ad", labels=True)
     found = anndata.read_h5ad(tmp_path / "a.h5ad").to_df()
     assert found.to_dict() == {"20": {"7": 0, "9": 3}, "300": {"7": 4.5, "9": 0}}
+    convert(open_matrix(tmp_path / "r.csv", labels=True).replace(best_first=True), tmp_path / "s")
+    stored = open_matrix(tmp_path / "s", labels=True)
+    assert entries(stored) == {(7, 300): 4.5, (9, 20): 3}
+    assert stored.best_first and stored.labels[0].keyed
 
 
 def test_a_file_with_more_than_a_matrix_is_never_replaced(tmp_path):

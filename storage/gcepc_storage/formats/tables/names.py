@@ -98,6 +98,21 @@ def finder(labels: Labels) -> Callable[[pa.Array], np.ndarray]:
     return find
 
 
+def lookalike(names: pa.Array) -> str | None:
+    """One of distinct names that only blanks around it, or its Unicode form, tell from another."""
+    if names.type != TEXT:
+        return None
+    usual = pc.utf8_trim_whitespace(names)
+    if pc.string_is_ascii(usual).false_count:
+        usual = pc.utf8_normalize(usual, "NFD")
+    changed = pc.not_equal(usual, names)
+    # Asking about every name, with the few changed ones as the set, keeps that set small.
+    suspects = pc.is_in(usual, value_set=usual.filter(changed))
+    counts = pc.value_counts(usual.filter(suspects))
+    twins = counts.field("values").filter(pc.greater(counts.field("counts"), 1))
+    return twins[0].as_py() if len(twins) else None
+
+
 def escaped(names: pa.Array) -> pa.Array:
     """With an apostrophe before each name that a spreadsheet would run as a formula.
 

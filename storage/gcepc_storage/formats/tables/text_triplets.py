@@ -14,7 +14,7 @@ from ...errors import InputError
 from . import fields
 from .columns import OWN_NAMES, Choice, choose_columns
 from .lines import TextFile, quoted
-from .names import unescaped
+from .names import lookalike, unescaped
 from .options import Reading
 from .records import NameParser
 from .size_lines import Konect, bare_size_line, konect
@@ -153,12 +153,19 @@ class TextTriplets(Triplets):
         )
 
     def _check_names(self) -> None:
-        """Warn of a guessed encoding, and of remarks or marked numbers that were read as names."""
+        """Warn of a guessed encoding, of lookalikes, and of comments that were read as names."""
         if self._guessed_encoding:
             self._warn(
                 "it is not UTF-8, so its names are read as Windows-1252. If they look wrong, save "
                 "it as UTF-8."
             )
+        for labels in set(self.labels) if self._names != OWN_NAMES else ():
+            if labels and (name := lookalike(labels.arrow)) is not None:
+                self._warn(
+                    f"several names look like {quoted(name)}, and differ only in blanks around "
+                    "them or in their Unicode form. They are kept apart: spell them alike if "
+                    "they are one."
+                )
         found = self._remark
         first = self.labels[self._chosen.index(0)] if 0 in self._chosen[:2] else None
         if first and first.arrow.type != pa.int64():

@@ -40,8 +40,8 @@ ONES = dict.fromkeys(PAIRS, 1)
         ("#a,x,5\n%b,#y,3\n#a,#y,1\n", {("#a", "x"): 5, ("%b", "#y"): 3, ("#a", "#y"): 1}),
         ("#a x\nb #y\nb x\n", {("#a", "x"): 1, ("b", "#y"): 1, ("b", "x"): 1}),
         (
-            '12" mix\tx\t5\n a\tx\t3\na\tx\t2\n',
-            {('12" mix', "x"): 5, (" a", "x"): 3, ("a", "x"): 2},
+            '12" mix\tx\t5\n b\tx\t3\na\tx\t2\n',
+            {('12" mix', "x"): 5, (" b", "x"): 3, ("a", "x"): 2},
         ),
         ("Our report\n\nsource\ttarget\nann\tx\nbob\ty\nann\ty\n", ONES),
         ("user,item,note,rating\nann,x,,5\nbob,y,good,3\nann,y,,4\n", PAIRS),
@@ -160,6 +160,13 @@ def test_faulty_lines_are_named(save, text, message):
 def test_an_entry_that_looks_like_a_comment_is_kept_with_a_warning(save, line):
     with pytest.warns(UserWarning, match="read as an entry"):
         assert open_matrix(save(f"1,2,3\n{line}\n", "csv"), labels=True).shape == (2, 1)
+
+
+@pytest.mark.parametrize("twin", ["Zoë ", "Zoe\N{COMBINING DIAERESIS}"])
+def test_names_that_look_alike_stay_apart_with_a_warning(save, twin):
+    with pytest.warns(UserWarning, match="several names look like 'Zo"):
+        matrix = open_matrix(save(f"Zoë,x,5\n{twin},x,3\n", "csv"))
+    assert entries(matrix) == {("Zoë", "x"): 5, (twin, "x"): 3}
 
 
 def test_a_code_page_is_guessed_with_a_warning(save):
