@@ -2,7 +2,8 @@
 
     python pipelines/benchmarks/remote_hdf5.py
 
-The server is moto, on loopback. It needs the extra `test`.
+The server is moto, on loopback. It needs the extra `test`. moto copies a whole object for each
+request, so the last case takes a minute or two, and times would say nothing.
 """
 
 from __future__ import annotations
