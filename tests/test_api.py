@@ -195,7 +195,7 @@ def test_a_plain_script_starts_and_stops_its_own_cluster_with_a_frozen_worker(tm
         "    print(json.dumps([[p.pid for p in seen], bound]))\n"
         "    compute(*arguments)\n"
         "job._compute = freezing\n"
-        "assert gcepc.crossprod(np.ones((4, 1))).to_numpy() == 4\n"
+        "assert gcepc.crossprod(np.ones((4, 1)), workers=2).to_numpy() == 4\n"
     )
     (tmp_path / "tmp").mkdir()
     done = subprocess.run(

@@ -56,7 +56,7 @@ class Driver:
         record.late = self.machine.late
 
     def close(self) -> None:
-        self.record.name_stragglers(self.machine.unheard())
+        self.record.name_stragglers(self.machine.unheard(), self.membership.running_at)
 
     def resources(self, memory: int | None, least: int | None = None, needed: int = 1) -> Resources:
         """The cluster, once it has `least` workers; `memory` replaces their limits.
@@ -184,7 +184,7 @@ class Driver:
         self.link.release(attempt)
         self.membership.hear(event)
         if event.kind == "answered":
-            self._alive = now
+            self._alive = self.membership.running_at[attempt.worker] = now
             self.machine.answered(attempt, event.value, now)
         elif isinstance(event.value, Withdrawn) and attempt.round not in self.machine.open:
             self.machine.answered(attempt, None, now)

@@ -1,12 +1,20 @@
-"""Finding the client to use, and the local cluster that is started when there is none."""
+"""Finding the client to use, and the local cluster that is started when there is none.
+
+`distributed` is slow to import and small jobs do without it, so it is imported where it is used.
+"""
 
 from __future__ import annotations
 
 import asyncio
 import concurrent.futures
 import contextlib
+import functools
+import importlib.util
 import logging
+import math
 import os
+import runpy
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -14,13 +22,10 @@ import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes
-from distributed import Client, LocalCluster, get_client
-from distributed.deploy.utils import nprocesses_nthreads
-from distributed.system import MEMORY_LIMIT
-from tornado.ioloop import IOLoop
 
 from gcepc_storage.errors import ClusterError, InputError, InputTypeError
 
@@ -28,7 +33,12 @@ from .. import settings
 from ..planning.budget import PROCESS_BYTES
 from ..planning.workload import Requirements, Resources
 from ..worker.context import dask_worker
+from .leftovers import clear_up, owned_name
 from .record import Record
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from tornado.ioloop import IOLoop
 
 _CLOSING_SECONDS = 5.0
 
@@ -37,6 +47,10 @@ _client_lock = threading.Lock()
 
 def existing_client(client: Client | None) -> Client | None:
     """The given client, else the default one, else that of the worker whose task this is."""
+    if client is None and "distributed" not in sys.modules:
+        return None
+    from distributed import Client, get_client
+
     if client is None:
         try:
             # A worker makes its client on first use, and would make one for each of its threads.
@@ -56,10 +70,20 @@ def existing_client(client: Client | None) -> Client | None:
 
 def _chosen() -> bool:
     """Whether a `with` block has made some client the current one."""
+    from distributed import Client
+
     try:
         return bool(Client.current(allow_global=False))
     except ValueError:
         return False
+
+
+@functools.cache
+def memory_limit() -> int:
+    """Dask's figure for this machine or container, from the one file of it that is needed."""
+    spec = importlib.util.find_spec("distributed")
+    assert spec and spec.origin
+    return int(runpy.run_path(str(Path(spec.origin).with_name("system.py")))["MEMORY_LIMIT"])
 
 
 def workers_needed(requirements: Requirements) -> int:
@@ -76,9 +100,11 @@ def local_resources(
     """The cluster that would be started on this machine."""
     if workers is None:
         stragglers = 1 if requirements.stragglers is None else requirements.stragglers
-        usual = nprocesses_nthreads(CPU_COUNT)[0]
+        # As `LocalCluster` does: about as many processes as each has threads.
+        even = (n for n in range(math.ceil(CPU_COUNT**0.5), CPU_COUNT + 1) if not CPU_COUNT % n)
+        usual = CPU_COUNT if CPU_COUNT <= 4 else next(even)
         workers = max(usual, workers_needed(requirements), stragglers + 1, least or 1)
-    memory = memory or int(MEMORY_LIMIT // workers * settings.fraction("memory-fraction"))
+    memory = memory or int(memory_limit() // workers * settings.fraction("memory-fraction"))
     return Resources(workers, max(1, CPU_COUNT // workers), memory)
 
 
@@ -89,14 +115,19 @@ def local_cluster(resources: Resources, record: Record) -> Iterator[Client]:
     The workers are plain child processes. Those of `LocalCluster` would import the user's script
     again, and closing them waits for any that is frozen.
     """
-    if resources.workers * PROCESS_BYTES * 1.5 > MEMORY_LIMIT:
+    from distributed import Client, LocalCluster
+
+    if resources.workers * PROCESS_BYTES * 1.5 > memory_limit():
         raise InputError(
             f"{resources.workers} local workers do not fit in this machine's "
-            f"{format_bytes(MEMORY_LIMIT)}. Pass the client of a larger cluster, or let one "
+            f"{format_bytes(memory_limit())}. Pass the client of a larger cluster, or let one "
             "worker play several with share_workers=True (--share-workers)."
         )
     with contextlib.ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="gcepc-cluster-")))
+        clear_up(tempfile.gettempdir())
+        folder = Path(tempfile.gettempdir(), owned_name())
+        folder.mkdir(0o700)
+        stack.callback(shutil.rmtree, folder, ignore_errors=True)
         cluster = LocalCluster(
             n_workers=0,
             host="127.0.0.1",
@@ -131,6 +162,8 @@ def _silent_loop() -> Iterator[IOLoop]:
     A closing scheduler logs the broken connections of our workers. Dask's `silence_logs` ends
     before the last of them, and sets levels that concurrent clusters restore in the wrong order.
     """
+    from tornado.ioloop import IOLoop
+
     started: concurrent.futures.Future[tuple[IOLoop, asyncio.Event]] = concurrent.futures.Future()
 
     async def run() -> None:
@@ -158,7 +191,7 @@ def _silent_loop() -> Iterator[IOLoop]:
 
 
 def _start_worker(address: str, resources: Resources, folder: Path) -> subprocess.Popen[bytes]:
-    limit = max(MEMORY_LIMIT // resources.workers, 1.5 * resources.memory)
+    limit = max(memory_limit() // resources.workers, 1.5 * resources.memory)
     command = [
         *(sys.executable, "-P", "-m", "distributed.cli.dask_worker", address, "--no-nanny"),
         *("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"),

@@ -12,6 +12,7 @@ from .. import settings
 from ..planning.workload import Resources
 from .handshake import handshake, handshake_error
 from .link import Event, surfaced
+from .local import memory_limit
 from .round import Attempt
 from .state_machine import StateMachine
 
@@ -30,12 +31,14 @@ class Membership:
     ) -> None:
         self.workers: dict[str, dict[str, Any]] = {}
         """What the scheduler says of each worker, by address."""
+        self.running_at: dict[str, float] = {}
+        """For each worker, the latest time at which its process is known to have been running."""
         self.listed = False
         """Whether the scheduler has been heard."""
         self.handshake = handshake(paths)
         self.pending: set[Attempt] = set()
         """The handshakes that are under way."""
-        self._machine = machine
+        self._machine, self._updated = machine, 0.0
         self._most_lanes: int | None = None
         self._failures: collections.Counter[str] = collections.Counter()
         self._known = known
@@ -58,10 +61,8 @@ class Membership:
         """`memory` replaces the workers' limits."""
         workers = self.workers.values()
         if memory is None:
-            from distributed.system import MEMORY_LIMIT
-
             sharing = collections.Counter(worker["host"] for worker in workers)
-            limits = (w["memory_limit"] or MEMORY_LIMIT // sharing[w["host"]] for w in workers)
+            limits = (w["memory_limit"] or memory_limit() // sharing[w["host"]] for w in workers)
             memory = int(min(limits) * settings.fraction("memory-fraction"))
         return Resources(len(workers), min(worker["nthreads"] for worker in workers), memory)
 
@@ -81,10 +82,15 @@ class Membership:
         before, self.workers, self.listed = self.workers, workers, True
         if workers.keys() != before.keys():
             self._tell_machine(now)
-        return any(
-            w["status"] == "running" and w["last_seen"] != before.get(name, {}).get("last_seen")
+        beating = [
+            name
             for name, w in workers.items()
-        )
+            if w["last_seen"] != before.get(name, {}).get("last_seen")
+        ]
+        # A heartbeat came at some time since the last list.
+        self.running_at |= dict.fromkeys(before.keys() & beating, self._updated)
+        self._updated = now
+        return any(workers[name]["status"] == "running" for name in beating)
 
     def hear(self, event: Event) -> None:
         """Note how an attempt ended, if it was a handshake; raise what it found wrong."""

@@ -6,7 +6,7 @@ import collections
 import dataclasses
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from .round import Attempt, Round
@@ -16,6 +16,8 @@ TIMELINE_LIMIT = 20_000
 
 # Overtaken by tasks this many times quicker, beyond the jitter of a round trip, is straggling.
 _OVERTAKEN, _JITTER = 2.0, 0.1
+
+_COMPILING = "compiling kernels, which later runs will find ready"
 
 
 @dataclasses.dataclass
@@ -32,6 +34,8 @@ class Record:
     tiles_done: int = 0
     tiles: int = 0
     tiles_resumed: int = 0
+    compiling: int = 0
+    """How many of our kernels this process is compiling."""
     dashboard: str | None = None
     """The dashboard's address, if the run started its own cluster."""
     coded: Round | None = None
@@ -57,8 +61,8 @@ class Record:
         self.show()
 
     def show(self) -> None:
-        if self.watcher:
-            self.watcher(self)
+        if watcher := self.watcher:
+            watcher(dataclasses.replace(self, stage=_COMPILING) if self.compiling else self)
 
     def ended(self, attempt: Attempt) -> None:
         round_, end = attempt.round, attempt.ended
@@ -81,8 +85,11 @@ class Record:
             if end - attempt.sent > _OVERTAKEN * slowest + _JITTER:
                 self.stragglers.setdefault(attempt.worker, "overtaken")
 
-    def name_stragglers(self, unheard: list[str]) -> None:
-        """Settle the list at the end of a run, now that it is known how long tasks take."""
+    def name_stragglers(self, unheard: list[str], running_at: Mapping[str, float]) -> None:
+        """Settle the list at the end of a run, now that it is known how long tasks take.
+
+        A worker that was running after its last task was due is not frozen, only "slow".
+        """
         taken = collections.defaultdict(list)
         for task in self.timeline:
             if task["outcome"] == "used":
@@ -97,10 +104,18 @@ class Record:
             asked = min((t["start"] for t in self.timeline if t["worker"] == worker), default=0)
             if self.now() - asked > _OVERTAKEN * max(usual.values(), default=0):
                 self.stragglers[worker] = "silent"
+        last = {task["worker"]: task for task in self.timeline}
+        due = {
+            worker: task["start"] + _OVERTAKEN * usual.get(task["stage"], 0)
+            for worker, task in last.items()
+            if task["outcome"] not in ("used", "unused")
+        }
         # Some were late only by a poor estimate: the others took as long.
         for worker, how in list(self.stragglers.items()):
             if how == "late" and worker not in slow and worker not in self.late:
                 del self.stragglers[worker]
+            elif how != "lost" and running_at.get(worker, 0) > due.get(worker, 0):
+                self.stragglers[worker] = "slow"
 
     def decoded(self, round_: Round) -> dict[str, Any]:
         decoding = round_.decoding

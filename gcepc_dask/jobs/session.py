@@ -6,7 +6,6 @@ import contextlib
 import dataclasses
 import os
 import tempfile
-import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -15,14 +14,18 @@ from gcepc_storage.matrix import Matrix
 from gcepc_storage.store.transaction import Transaction
 
 from .. import settings
-from ..cluster.dask_link import DaskLink
 from ..cluster.driver import Driver
+from ..cluster.leftovers import clear_up, owned_name
+from ..cluster.link import Link
 from ..cluster.local import local_cluster, local_resources, workers_needed
 from ..cluster.record import Record
+from ..cluster.threads import ThreadLink
 from ..planning.budget import Budget, budget_for
 from ..planning.workload import Requirements, Resources
 from ..worker.context import seceded
+from .compiling import noting_compilation
 from .prepare import in_place
+from .small import are_small
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -30,7 +33,7 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True)
 class Placement:
-    """Where to run: on `client`, or else on `workers` local processes."""
+    """Where to run: on `client`, on `workers` local processes, or if it is small on threads."""
 
     client: Client | None = None
     workers: int | None = None
@@ -58,7 +61,7 @@ def session(
     readable = [matrix for matrix in operands if in_place(matrix)]
     overhead = sum(getattr(matrix, "read_overhead", 0) for matrix in readable)
     paths = [path for path in (*(matrix.location for matrix in readable), store) if path]
-    with seceded(), contextlib.ExitStack() as stack:
+    with seceded(), noting_compilation(record), contextlib.ExitStack() as stack:
         client, memory = placement.client, placement.memory
         if client is None:
             planned = local_resources(
@@ -66,8 +69,12 @@ def session(
             )
             requirements.stragglers_on(planned.workers)
             budget_for(planned, overhead)
-            client, memory = stack.enter_context(local_cluster(planned, record)), planned.memory
-        link = stack.enter_context(contextlib.closing(DaskLink(client)))
+            memory = planned.memory
+            # Whoever counts workers or limits their memory means processes.
+            if placement != Placement() or not are_small(operands):
+                client = stack.enter_context(local_cluster(planned, record))
+        link = _dask_link(client) if client else ThreadLink(planned)
+        stack.callback(link.close)
         driver = stack.enter_context(contextlib.closing(Driver(link, record, paths)))
         resources = driver.resources(memory, placement.min_workers, workers_needed(requirements))
         budget = budget_for(resources, overhead)
@@ -75,16 +82,24 @@ def session(
         yield Session(driver, resources, budget)
 
 
+def _dask_link(client: Client) -> Link:
+    from ..cluster.dask_link import DaskLink
+
+    return DaskLink(client)
+
+
 def temporary_location(
     storage_options: Mapping[str, Any] | None = None, beside: Location | None = None
 ) -> Location:
     """A new name for a temporary store: in gcepc.scratch, `beside` a file, or in the system's."""
     folder = settings.get("scratch")
-    name = f"gcepc-{uuid.uuid4().hex[:16]}.zarr"
     if folder is None and beside:
         # Always the same name, so that a job which was killed is cleared up by the next.
         return beside.parent / f".{beside.name}.gcepc-work"
-    location = Location(folder or tempfile.gettempdir(), storage_options) / name
+    parent = Location(folder or tempfile.gettempdir(), storage_options)
+    if parent.local:
+        clear_up(parent.url)
+    location = parent / f"{owned_name()}.zarr"
     if folder is None:
         # Everyone can list the system's folder, and the operands may be private.
         with location.naming_errors("write"):

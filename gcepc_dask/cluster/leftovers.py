@@ -1,0 +1,43 @@
+"""Names for temporary folders that say who owns them, so that a dead owner's can be removed.
+
+A process that is killed, as a notebook's kernel often is, cannot clear up after itself.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import hashlib
+import os
+import re
+import shutil
+import socket
+import uuid
+from pathlib import Path
+
+import psutil
+
+
+def owned_name() -> str:
+    """A new name for a temporary folder of this process's."""
+    return f"gcepc-{_host()}-{os.getpid()}-{uuid.uuid4().hex[:12]}"
+
+
+@functools.cache
+def _host() -> str:
+    """Tells apart the machines and containers that may share a folder, but not process ids."""
+    marks = [socket.gethostname()]
+    with contextlib.suppress(OSError):
+        marks += [os.readlink("/proc/self/ns/pid")]
+        marks += [Path("/proc/sys/kernel/random/boot_id").read_text()]
+    return hashlib.sha256(repr(marks).encode()).hexdigest()[:8]
+
+
+@functools.cache
+def clear_up(folder: str) -> None:
+    """Remove what dead processes of this host left in a local folder. Once is enough."""
+    pattern = re.compile(rf"gcepc-{_host()}-(\d{{1,9}})-[0-9a-f]{{12}}(\.zarr)?")
+    with contextlib.suppress(OSError):
+        for name in os.listdir(folder):
+            if (found := pattern.fullmatch(name)) and not psutil.pid_exists(int(found[1])):
+                shutil.rmtree(os.path.join(folder, name), ignore_errors=True)
