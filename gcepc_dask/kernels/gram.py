@@ -16,10 +16,13 @@ _CACHED_BYTES, _LEAST_ROWS = 2**19, 16
 
 
 @compiled
-def _add_sparse(ptr: Any, col: Any, val: Any, weight: float, x: Any, run: int, out: Any) -> None:
-    """out += weight·Aᵀ·conj(A·x). A row of A·x is summed `run` entries at a time."""
+def _add_sparse(rows: Any, weight: float, x: Any, run: int, sums: Any, out: Any) -> None:
+    """out += weight·Aᵀ·conj(A·x), for the CSR arrays `rows`.
+
+    A row of A·x is summed `run` entries at a time, in the two rows of `sums`, which come zeroed.
+    """
+    (ptr, col, val), image, part = rows, sums[0], sums[1]
     count, flat_x, flat_out = u64(x.shape[1]), x.reshape(-1), out.reshape(-1)
-    image, part = np.zeros(count, x.dtype), np.zeros(count, x.dtype)
     zero = image[0]
     for row in range(len(ptr) - 1):
         start, stop = u64(ptr[row]), u64(ptr[row + 1])
@@ -69,7 +72,8 @@ class GramSum:
                 self._rows += len(run)
                 if sp.issparse(block):
                     arrays = block.indptr[run.start : run.stop + 1], block.indices, block.data
-                    _add_sparse(*arrays, weight, self._x, self._run, self._part)
+                    sums = np.zeros((2, self._x.shape[1]), self._x.dtype)
+                    _add_sparse(arrays, weight, self._x, self._run, sums, self._part)
                 else:
                     self._add_dense(block[blocks.as_slice(run)], weight)
 
