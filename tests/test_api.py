@@ -17,7 +17,7 @@ import sparse
 from distributed import get_task_stream
 
 import gcepc_dask as gcepc
-from clusters import cluster_of, eventually
+from clusters import cluster_of, eventually, frozen, pids
 from gcepc_dask import Scheme
 from support import DATA, assert_contract, dense, needs_data, random_matrix, read_mtx
 
@@ -181,6 +181,15 @@ def test_a_temporary_product_goes_with_its_last_user(client, tmp_path):
     del lazy
     gc.collect()
     eventually(lambda: not os.listdir(tmp_path) and not client.futures and not client.who_has())
+
+
+@pytest.mark.parametrize("derive", [lambda x: x, lambda x: (2 * x)[:, :9] / 2])
+def test_a_temporary_product_outlives_its_object_for_a_graph_on_the_cluster(client, derive):
+    lazy = derive(gcepc.crossprod(A, B, client=client).to_dask())
+    with frozen(*pids(client).values()):
+        lazy = client.persist(lazy)
+        gc.collect()
+    assert_contract(lazy.compute(scheduler=client), A, B[:, : lazy.shape[1]], 1e-10)
 
 
 def test_a_plain_script_starts_and_stops_its_own_cluster_with_a_frozen_worker(tmp_path):

@@ -167,7 +167,7 @@ class Matrix(abc.ABC):
     def _as_dask(self, bands: list[range], panels: list[range], reader: Callable[..., Any]) -> Any:
         from .to_dask import dask_array
 
-        return dask_array(bands, panels, reader, self.dtype, self.sparse)
+        return dask_array(bands, panels, reader, self.dtype, self.sparse, self.owner)
 
 
 class Windowed(Matrix):

@@ -13,6 +13,8 @@ from dask.task_spec import Task
 from . import blocks
 from .blocks import Block
 
+_sent_owners: set[object] = set()
+
 
 def dask_array(
     bands: Sequence[range],
@@ -20,12 +22,17 @@ def dask_array(
     reader: Callable[[range, range], Callable[[], Block]],
     dtype: np.dtype,
     sparse: bool,
+    owner: object = None,
 ) -> da.Array:
-    """An array with a task for each chunk, which calls what `reader` gave for its window."""
+    """An array with a task for each chunk, which calls what `reader` gave for its window.
+
+    `owner` keeps the files that are read from being removed.
+    """
     bands, panels = bands or [range(0)], panels or [range(0)]
     name = f"read-matrix-{uuid.uuid4().hex}"
+    reading = _Reading(owner)
     graph = {
-        (name, i, j): Task((name, i, j), _read, reader(rows, cols))
+        (name, i, j): Task((name, i, j), reading, reader(rows, cols))
         for i, rows in enumerate(bands)
         for j, cols in enumerate(panels)
     }
@@ -42,5 +49,19 @@ def dask_chunk(block: Block) -> Any:
     return sparse.COO.from_scipy_sparse(block.sorted_indices())
 
 
-def _read(read: Callable[[], Block]) -> Any:
-    return dask_chunk(read())
+class _Reading:
+    """The function of each chunk's task. It holds the files' owner for as long as a graph exists.
+
+    A graph that was sent to a cluster can run, and run again after a worker's death, when nothing
+    here refers to it any more. So once it has been pickled, the owner stays until exit.
+    """
+
+    def __init__(self, owner: object = None) -> None:
+        self._owner = owner
+
+    def __call__(self, read: Callable[[], Block]) -> Any:
+        return dask_chunk(read())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        _sent_owners.add(self._owner)
+        return _Reading, ()
