@@ -13,10 +13,11 @@ from gcepc_storage.opening import open_matrix
 from .cluster.record import Record
 from .coding.scheme import Scheme
 from .display.progress import watching
-from .jobs.factors import factors_of
+from .jobs.factors import Factors, factors_of
 from .jobs.options import Options, Path
 from .jobs.product.dry_run import plan_product
 from .jobs.product.output import compute_product
+from .jobs.query import check_query
 from .jobs.verify.mismatch import mismatch
 from .planning.plan import Plan
 from .product import Product
@@ -27,6 +28,11 @@ def crossprod(
     a: Any,
     b: Any = None,
     *,
+    metric: str = "dot",
+    top_k: int | None = None,
+    threshold: float | None = None,
+    diagonal: bool = True,
+    dtype: Any = None,
     out: Path | None = None,
     client: Client | None = None,
     scheme: Scheme | None = None,
@@ -48,6 +54,20 @@ def crossprod(
     ----------
     a, b : path, URL, array, Matrix or Product
         Anything that `open_matrix` takes. The product is sparse if both are.
+    metric : {"dot", "cosine", "jaccard", "covariance", "correlation"}
+        What entry (i, j) says of column i of `a` and column j of `b`. Jaccard's is of the sets of
+        their non-zero positions. The last two are as NumPy's `cov` and `corrcoef`, and are dense
+        unless there is a selection.
+    top_k : int, optional
+        Keep only the k largest of each row, by signed value, with ties to the lowest column.
+    threshold : float, optional
+        Keep only values of at least this.
+    diagonal : bool
+        With False, drop the entries (i, i). This and the last two give a sparse answer without
+        zeros or NaN, and what they do not keep is never written.
+    dtype : numpy.dtype, optional
+        Of the answer. By default int64 for integers, NumPy's promotion for other operands, and
+        float64 for a metric. An entry that does not fit is an error.
     out : path or URL, optional
         Where to store the product. If an interrupted call left tiles there, only the missing
         ones are computed. The suffixes .mtx, .mtx.gz, .mtx.bz2 and .npz choose those formats.
@@ -107,6 +127,11 @@ def matmul(
     a: Any,
     b: Any,
     *,
+    metric: str = "dot",
+    top_k: int | None = None,
+    threshold: float | None = None,
+    diagonal: bool = True,
+    dtype: Any = None,
     out: Path | None = None,
     client: Client | None = None,
     scheme: Scheme | None = None,
@@ -126,8 +151,14 @@ def matmul(
     return _product(a, b, True, Options.among(locals()))
 
 
-def _product(a: Any, b: Any, matmul: bool, options: Options) -> Product:
+def _factors(a: Any, b: Any, matmul: bool, options: Options) -> Factors:
     factors = factors_of(a, b, matmul, options.storage_options)
+    check_query(options.requirements.query, factors)
+    return factors
+
+
+def _product(a: Any, b: Any, matmul: bool, options: Options) -> Product:
+    factors = _factors(a, b, matmul, options)
     with watching(options.progress) as watcher:
         record = Record(watcher)
         matrix, ran = compute_product(factors, options, record)
@@ -139,6 +170,11 @@ def plan(
     b: Any = None,
     *,
     matmul: bool = False,
+    metric: str = "dot",
+    top_k: int | None = None,
+    threshold: float | None = None,
+    diagonal: bool = True,
+    dtype: Any = None,
     out: Path | None = None,
     client: Client | None = None,
     scheme: Scheme | None = None,
@@ -169,7 +205,7 @@ def plan(
         threads each.
     """
     options = Options.among(locals())
-    factors = factors_of(a, b, matmul, storage_options)
+    factors = _factors(a, b, matmul, options)
     with watching(progress) as watcher:
         made = plan_product(factors, options, threads, Record(watcher))
 
@@ -189,6 +225,11 @@ def verify(
     c: Any,
     *,
     matmul: bool = False,
+    metric: str = "dot",
+    top_k: int | None = None,
+    threshold: float | None = None,
+    diagonal: bool = True,
+    dtype: Any = None,
     rtol: float | None = None,
     client: Client | None = None,
     progress: bool | None = None,
@@ -200,6 +241,10 @@ def verify(
     16·√n·rtol·‖a_i‖·‖b_j‖, where `c` has n columns, beyond the rounding of its dtype. A store
     with a missing or damaged tile is not the product. Memory grows with the sides of `c` only.
 
+    Of a selection, every kept entry is computed again, so a wrong or surplus one is always caught.
+    An entry that is missing is caught only if its row is among those that are computed in full:
+    all, up to 16 million cells, and beyond that a random sample of that size.
+
     Parameters
     ----------
     a, b, c
@@ -208,7 +253,7 @@ def verify(
         Check against ``a @ b`` instead.
     client : distributed.Client, optional
         By default the current client. Without any, the check runs in this process.
-    rtol, progress, storage_options
+    metric, top_k, threshold, diagonal, dtype, rtol, progress, storage_options
         As for `crossprod`.
     """
     return not find_mismatch(a, b, c, matmul, Options.among(locals()))
@@ -216,7 +261,7 @@ def verify(
 
 def find_mismatch(a: Any, b: Any, c: Any, matmul: bool, options: Options) -> str | None:
     """`verify`, with the reason that the command prints."""
-    factors = factors_of(a, b, matmul, options.storage_options)
+    factors = _factors(a, b, matmul, options)
     product = open_matrix(c, storage_options=options.storage_options)
     with watching(options.progress) as watcher:
         return mismatch(factors, product, options, Record(watcher))

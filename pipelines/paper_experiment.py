@@ -68,7 +68,7 @@ def one_round(operands: Operands, scheme: Scheme, rtol: float) -> Layout:
     load = Factors(*operands.matrices).workload()
     cluster = Resources(scheme.workers, 1, WORKER_MEMORY)
     layout = choose(load, cluster, Requirements(scheme, rtol=rtol, tiles=(1, 1))).layout
-    _, depth = depth_model(load, scheme, layout.budget, [layout.a_panels, layout.b_panels])
+    _, depth = depth_model(load, scheme, layout.setting.budget, [layout.a_panels, layout.b_panels])
     whole = [range(load.a.height)]
     bands, accuracy = accurate_bands(whole, code_of(scheme), layout.numerics, depth)
     if bands != whole:
@@ -107,7 +107,7 @@ class Experiment:
     def _multiply(self, shares: list[list[Block]]) -> Iterable[Block]:
         shape = self._operands.shape
         if self._dense:
-            total = DenseSum(shape, np.float64, run=self._layout.run)
+            total = DenseSum(shape, np.float64, run=self._layout.setting.summation.run)
         else:
             total = SparseSum(shape, np.float64)
         for a, b in zip(*shares, strict=True):

@@ -10,15 +10,19 @@ from clusters import thaw
 # Where a fault can strike: a module, and the path of a function in it.
 POINTS = {
     "profiling": ("gcepc_storage.profile", "Profile.add_block"),
-    "retiling": ("gcepc_dask.worker.tasks", "split_window"),
-    "measuring norms": ("gcepc_dask.worker.tasks", "column_norms"),
+    "retiling": ("gcepc_dask.worker.shuffle_tasks", "split_window"),
+    "measuring norms": ("gcepc_dask.worker.survey_tasks", "column_norms"),
     "encoding": ("gcepc_dask.worker.tasks", "_built"),
-    "multiplying": ("gcepc_dask.worker.tasks", "_operands"),
+    "multiplying": ("gcepc_dask.worker.tasks", "operands"),
     "reading": ("gcepc_storage.store.chunks", "ArrayReader.read_into"),
     "writing": ("gcepc_storage.store.chunks", "ArrayWriter.close"),
-    "decoding": ("gcepc_dask.worker.tasks", "restore"),
     "keeping": ("gcepc_dask.worker.operator_tasks", "_slabs"),
+    "decoding": ("gcepc_dask.worker.output", "finish"),
     "staging": ("gcepc_storage.formats.arrays.dask_array", "write_pieces"),
+    "measuring moments": ("gcepc_dask.kernels.moments", "Moments.include"),
+    "searching": ("gcepc_dask.worker.select_tasks", "search"),
+    "joining": ("gcepc_dask.kernels.buckets", "joined"),
+    "transposing": ("gcepc_dask.kernels.buckets", "sorted_panels"),
     "fetching": None,
 }
 

@@ -46,10 +46,20 @@ class InlineDriver(Driver):
 
 
 def inline_product(
-    folder, a, b=None, *, matmul=False, scheme=None, rtol=None, tiles=None, memory=2**31, seed=0
+    folder,
+    a,
+    b=None,
+    *,
+    matmul=False,
+    scheme=None,
+    rtol=None,
+    tiles=None,
+    memory=2**31,
+    seed=0,
+    **query,
 ):
     """The product as a matrix, and its report."""
-    requirements = Options(scheme=scheme, rtol=rtol, tiles=tiles).requirements
+    requirements = Options(scheme=scheme, rtol=rtol, tiles=tiles, **query).requirements
     resources = Resources(scheme.workers if scheme else 3, 1, memory)
     driver, budget = InlineDriver(resources.workers, seed), budget_for(resources)
     driver.stragglers = requirements.stragglers_on(resources.workers)

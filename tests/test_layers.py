@@ -12,9 +12,9 @@ from support import ROOT
 LAYERS = {
     "gcepc_storage": [
         "errors presentation jit labels web disk remote",
-        "blocks location profile csr csr_filter to_dask",
+        "blocks indexing to_pandas entries location profile csr csr_filter to_dask",
         "matrix",
-        "in_memory",
+        "in_memory stacked",
         "store",
         "formats",
         "opening",

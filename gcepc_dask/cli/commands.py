@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import os
+import shlex
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
@@ -18,7 +19,8 @@ from gcepc_storage.opening import open_matrix
 from .. import settings
 from ..coding.scheme import Scheme, surviving, whole_number
 from ..display.progress import busy
-from .flags import READ_OPTIONS, SCHEME_OPTIONS
+from ..display.rows import corner_text, rows_text, shown_rows
+from .flags import QUERY_OPTIONS, READ_OPTIONS, SCHEME_OPTIONS
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -53,6 +55,12 @@ def _operands(options: Namespace, *paths: str | None) -> list[Matrix | None]:
         untaken = {name: error for name, error in untaken.items() if name not in kept}
     for refusal in filter(None, untaken.values()):
         raise refusal
+    if getattr(options, "transpose", False):
+        if getattr(options, "matmul", False):
+            raise InputError(
+                "--transpose makes crossprod give A @ B.T, so it cannot go with --matmul."
+            )
+        opened = {path: matrix.T for path, matrix in opened.items()}
     return [None if path is None else opened[path] for path in paths]
 
 
@@ -75,7 +83,10 @@ def _job(options: Namespace) -> dict[str, Any]:
                 scheme, 1 if wanted is None else whole_number("stragglers", wanted, 0)
             )
     names = "stragglers", "rtol", "memory", "tiles", "share_workers", "workers", "progress"
-    return {"scheme": scheme, **_given(options, *names, "min_workers", "storage_options")}
+    return {
+        "scheme": scheme,
+        **_given(options, *names, *QUERY_OPTIONS, "min_workers", "storage_options"),
+    }
 
 
 @contextlib.contextmanager
@@ -128,7 +139,28 @@ def _product(options: Namespace) -> Outcome:
     if options.report:
         product.report.save(options.report)
     data = {"product": open_matrix(product).describe(), "report": product.report.to_dict()}
-    return _about([a, b], f"{product!r}\n{product.report!r}", data)
+    return _about([a, b], f"{product!r}\n{product.report!r}\n{_next_steps(product)}", data)
+
+
+def _next_steps(written: Any) -> str:
+    matrix = open_matrix(written)
+    path = shlex.quote(str(matrix.location))
+    # A table does not say that its whole numbers are names.
+    named = " --labels" * (matrix.format.endswith("triplets") and any(matrix.labels))
+    lines = [f"Look at it:       gcepc show {path}{named}"]
+    if matrix.format == "gcepc store":
+        other = (
+            "answer.parquet"
+            if matrix.sparse
+            else "answer.h5ad"
+            if any(matrix.labels)
+            else "answer.npy"
+        )
+        lines += [
+            f"In Python:        gcepc_dask.open_matrix({str(matrix.location)!r})",
+            f"For other tools:  gcepc convert {path} {other}  (or .csv, .h5ad, .mtx, .npz)",
+        ]
+    return "\n".join(lines)
 
 
 def _plan(options: Namespace) -> Outcome:
@@ -149,7 +181,8 @@ def _convert(options: Namespace) -> Outcome:
     with busy("converting", options.progress):
         target = convert(source, options.target, **output)
     return Outcome(
-        f"{source!r}\n{target!r}", {"source": source.describe(), "target": target.describe()}
+        f"{source!r}\n{target!r}\n{_next_steps(target)}",
+        {"source": source.describe(), "target": target.describe()},
     )
 
 
@@ -161,15 +194,29 @@ def _info(options: Namespace) -> Outcome:
     return Outcome(matrix_text(matrix), matrix.describe())
 
 
+def _show(options: Namespace) -> Outcome:
+    (matrix,) = _operands(options, options.source)
+    assert matrix is not None
+    limit = whole_number("--limit", options.limit, 1)
+    rows = shown_rows(matrix, options.row, limit)
+    text = rows_text(rows) if options.row or matrix.sparse else corner_text(matrix, limit)
+    return Outcome(f"{matrix!r}\n{text}", {"matrix": matrix.describe(), "rows": rows})
+
+
 def _verify(options: Namespace) -> Outcome:
     from ..api import find_mismatch
     from ..jobs.options import Options
 
     a, b = _operands(options, options.a, options.b)
     with _client(options) as client:
-        given = Options.among({**vars(options), "client": client})
+        given = Options.among({**_given(options, *vars(options)), "client": client})
         mismatch = find_mismatch(a, b, options.c, options.matmul, given)
     text = f"It is not the product. {mismatch}" if mismatch else "It is the product."
+    if given.requirements.query.selects and not mismatch:
+        text += (
+            " Every entry that it keeps was computed again. That none is missing was checked in "
+            "all rows, or if it has over 16 million cells, in a random sample of them."
+        )
     return _about([a, b], text, {"verified": not mismatch, "reason": mismatch}, int(bool(mismatch)))
 
 
@@ -187,5 +234,6 @@ COMMANDS: dict[str, Callable[[Namespace], Outcome]] = {
     "plan": _plan,
     "convert": _convert,
     "info": _info,
+    "show": _show,
     "verify": _verify,
 }

@@ -8,8 +8,10 @@ import os
 import signal
 import sys
 import traceback
+import warnings
 from collections.abc import Sequence
 from types import FrameType
+from typing import Any
 
 from gcepc_storage import errors
 
@@ -49,7 +51,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options = parser().parse_args(arguments)
         command = options.command
         # Standard output is for the outcome alone, whatever a library may print.
-        with contextlib.redirect_stdout(sys.stderr):
+        with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
+            warnings.showwarning = _warn
             from .commands import COMMANDS
 
             outcome = COMMANDS[command](options)
@@ -73,6 +76,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if as_json:
         _say(json.dumps({"error": kind, "message": message, "exit_code": code}))
     return code
+
+
+def _warn(message: Warning | str, *details: Any, **more: Any) -> None:
+    """Without the line of our source, which says nothing to the command's user."""
+    print(f"gcepc: warning: {message}", file=sys.stderr)
 
 
 def _say(text: str) -> None:

@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import argparse
+import difflib
 import json
+import re
 from typing import Any, NoReturn
 
 from gcepc_storage.errors import InputError
 
 from ..version import __version__
 
-READ_OPTIONS = "format", "columns", "index_base", "shape", "header", "delimiter", "decimal"
+READ_OPTIONS = (
+    *("format", "columns", "index_base", "shape", "header", "delimiter", "decimal", "labels"),
+)
+QUERY_OPTIONS = "metric", "top_k", "threshold", "diagonal", "dtype"
 SCHEME_OPTIONS = "k_a", "k_b", "k_p", "delta_p", "groups", "points", "decode"
 
 
@@ -18,6 +23,17 @@ class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today could become ambiguous when a flag is added.
         super().__init__(allow_abbrev=False, **options)
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Refuse an unknown flag where it stands, since only that parser knows the near ones."""
+        found, rest = super().parse_known_args(args, namespace)
+        for word in (word for word in rest if word.startswith("--")):
+            flags = re.findall(r"--[a-z][a-z-]+", self.format_usage() + self.format_help())
+            close = difflib.get_close_matches(word.partition("=")[0], flags, 1)
+            self.error(
+                f"unrecognized flag {word}" + (f" (did you mean {close[0]}?)" if close else "")
+            )
+        return found, rest
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See '{self.prog} --help'.")
@@ -56,6 +72,9 @@ def _reading(command: argparse.ArgumentParser) -> None:
     add("--header", action=argparse.BooleanOptionalAction, help="whether triplets have names first")
     add("--delimiter", metavar="CHAR", help="between the fields of triplets")
     add("--decimal", metavar="CHAR", help="the decimal mark, . or ,")
+    named: dict[str, Any] = {"dest": "labels", "action": "store_const"}
+    add("--labels", const=True, help="the indices of triplets are names, or ids", **named)
+    add("--shared-labels", const="shared", help="the same, with one list for both sides", **named)
     add("--storage-options", type=_object, metavar="JSON", help="for fsspec, with URLs")
 
 
@@ -72,6 +91,24 @@ def _cluster(command: argparse.ArgumentParser, workers: str | None) -> None:
     add("--tls-cert", metavar="PATH", help="this client's certificate")
     add("--tls-key", metavar="PATH", help="this client's key")
     add("--wait", metavar="TIME", help="how long to go on with no running worker (default 120s)")
+
+
+def _number(text: str) -> int | float:
+    try:
+        return int(text) if text.lstrip("+-").isdecimal() else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a number, not {text!r}") from None
+
+
+def _answer(command: argparse.ArgumentParser, transposes: bool = True) -> None:
+    add = command.add_argument_group("answer").add_argument
+    add("--metric", help="dot (default), cosine, jaccard, covariance or correlation")
+    add("--top-k", type=int, metavar="K", help="keep only the K largest of each row")
+    add("--threshold", type=_number, metavar="T", help="keep only values of at least T")
+    add("--no-diagonal", dest="diagonal", action="store_const", const=False, help="drop (i, i)")
+    add("--dtype", help="of the answer, such as float32")
+    if transposes:
+        add("--transpose", action="store_true", help="compare rows, not columns: A @ B.T")
 
 
 def _job(command: argparse.ArgumentParser) -> None:
@@ -114,10 +151,11 @@ def parser() -> argparse.ArgumentParser:
         product.add_argument("a", metavar="A")
         product.add_argument("b", metavar="B", nargs="?" if name == "crossprod" else None)
         product.add_argument(
-            "-o", "--out", required=True, metavar="C", help="a store, .mtx or .npz"
+            "-o", "--out", required=True, metavar="C", help="a store, or a file such as .parquet"
         )
         product.add_argument("--overwrite", action="store_true", help="replace a matrix at C")
         product.add_argument("--report", metavar="PATH", help="save the report, as .json or .html")
+        _answer(product, transposes=name == "crossprod")
         _job(product)
         _cluster(product, "start this many local workers")
         _reading(product)
@@ -127,6 +165,7 @@ def parser() -> argparse.ArgumentParser:
     plan.add_argument("b", metavar="B", nargs="?")
     plan.add_argument("--matmul", action="store_true", help="plan A @ B instead")
     plan.add_argument("--threads", type=int, metavar="T", help="of each described worker")
+    _answer(plan)
     _job(plan)
     _cluster(plan, "describe a cluster of this many workers")
     _reading(plan)
@@ -134,7 +173,18 @@ def parser() -> argparse.ArgumentParser:
     convert = command("convert", "copy a matrix to another format")
     convert.add_argument("source", metavar="SRC")
     convert.add_argument("target", metavar="DST")
-    formats = ["gcepc", "csr-zarr", "dense-zarr", "mtx", "npz"]
+    formats = [
+        "gcepc",
+        "csr-zarr",
+        "dense-zarr",
+        "mtx",
+        "npz",
+        "npy",
+        "h5ad",
+        "parquet",
+        "csv",
+        "tsv",
+    ]
     convert.add_argument("--overwrite", action="store_true", help="replace a matrix at DST")
     for writer in convert, commands.choices["crossprod"], commands.choices["matmul"]:
         writer.add_argument("--to", choices=formats, help="the format (default: by the suffix)")
@@ -144,12 +194,21 @@ def parser() -> argparse.ArgumentParser:
     info.add_argument("source", metavar="PATH")
     _reading(info)
 
+    show = command("show", "print a corner of a matrix, or chosen rows, largest first")
+    show.add_argument("source", metavar="PATH")
+    show.add_argument(
+        "--row", action="extend", nargs="+", metavar="LABEL_OR_NUMBER", help="a label comes first"
+    )
+    show.add_argument("--limit", type=int, default=10, metavar="N", help="entries of each row")
+    _reading(show)
+
     verify = command("verify", "check that C is A.T @ B, or A.T @ A")
     verify.add_argument("a", metavar="A")
     verify.add_argument("b", metavar="B", nargs="?")
     verify.add_argument("c", metavar="C")
     verify.add_argument("--matmul", action="store_true", help="check against A @ B instead")
     verify.add_argument("--rtol", type=float, help="the error allowed (default 1e-10)")
+    _answer(verify)
     _cluster(verify, None)
     _reading(verify)
 

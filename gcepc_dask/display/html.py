@@ -26,7 +26,7 @@ table { border-collapse: collapse }
 """
 
 
-def html_table(summary: summaries.Summary) -> str:
+def html_table(summary: summaries.Summary, beside: str = "") -> str:
     """Names and values for a notebook, escaped, and in the colours of its theme."""
     title, subtitle, rows = summary
     cell = "text-align:left;vertical-align:top;padding:2px 12px 2px 4px"
@@ -38,7 +38,8 @@ def html_table(summary: summaries.Summary) -> str:
     )
     return (
         f"<div><b>{escape(title)}</b> {escape(subtitle)}"
-        f'<table style="margin:4px 0;table-layout:auto">{body}</table></div>'
+        '<div style="display:flex;gap:16px;align-items:flex-start">'
+        f'<table style="margin:4px 0;table-layout:auto">{body}</table>{beside}</div></div>'
     )
 
 

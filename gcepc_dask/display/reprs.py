@@ -5,10 +5,12 @@ from __future__ import annotations
 import functools
 from typing import Any
 
+from gcepc_storage.matrix import Matrix
 from gcepc_storage.presentation import Form
 
 from . import summaries
 from .html import html_table
+from .picture import picture
 from .text import text_table
 
 
@@ -22,4 +24,6 @@ for _function in summaries.of_matrix, summaries.of_scheme, summaries.of_plan:
 
 
 def render(thing: Any, form: Form) -> str:
-    return (html_table if form == "html" else text_table)(_summary(thing))
+    if form == "text":
+        return text_table(_summary(thing))
+    return html_table(_summary(thing), picture(thing) if isinstance(thing, Matrix) else "")

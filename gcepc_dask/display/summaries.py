@@ -55,14 +55,17 @@ def of_plan(plan: Plan) -> Summary:
     product = headline(plan.shape, plan.dtype, plan.sparse)
     roughly = int(float(f"{plan.entries:.2g}"))
     entries = f"about {counted(roughly, 'entry', 'entries')}, " if plan.sparse else ""
-    retiled = f"; {' and '.join(plan.retiled)} re-tiled first" if plan.retiled else ""
+    retiled = (
+        f"; first a copy of {' and '.join(plan.retiled)} is cut into panels" if plan.retiled else ""
+    )
     others = (
         f"{scheme_name(scheme)}: {duration(seconds)}" for scheme, seconds in plan.alternatives
     )
     rows = [
         ("why", plan.reason),
-        ("tolerance", stall_tolerance(plan.stragglers)),
-        ("accuracy", _accuracy(plan.bound)),
+        ("answer", _answer(plan)),
+        ("stalls", stall_tolerance(plan.stragglers)),
+        ("accuracy", _accuracy(plan.bound, plan.metric)),
         ("product", f"{product}, {entries}{size(plan.nbytes)}"),
         (
             "layout",
@@ -86,13 +89,13 @@ def of_report(report: RunFigures) -> Summary:
     for counts in report.workers.values():
         tasks.update(counts)
     resumed = f", {report.tiles_resumed:,} of them resumed" if report.tiles_resumed else ""
-    accuracy = _accuracy(report.bound)
+    accuracy = _accuracy(report.bound, report.plan.metric)
     if report.bound and report.amplification > 1:
         accuracy += f"; decoding amplified rounding {report.amplification:,.1f}×"
     rows = [
         ("tiles", f"{report.tiles:,}{resumed}"),
         ("accuracy", accuracy),
-        ("tolerance", stall_tolerance(report.tolerance)),
+        ("stalls", stall_tolerance(report.tolerance)),
         ("stragglers", _stragglers(report)),
         ("tasks", ", ".join(f"{tasks[o]:,} {o}" for o in OUTCOMES if tasks[o]) or "none"),
     ]
@@ -122,8 +125,16 @@ def stall_tolerance(stragglers: int) -> str:
     return f"any {counted(stragglers, 'worker')} may stall for ever"
 
 
-def _accuracy(bound: float) -> str:
-    return f"each entry within {bound:.1e}·‖a_i‖·‖b_j‖" if bound else "exact"
+def _accuracy(bound: float, metric: str) -> str:
+    scale = {"dot": "·‖a_i‖·‖b_j‖", "covariance": "·σ_i·σ_j"}.get(metric, "")
+    return f"each entry within {bound:.1e}{scale}" if bound else "exact"
+
+
+def _answer(plan: Plan) -> str:
+    words = [plan.metric] * (plan.metric != "dot")
+    words += [f"the top {plan.top_k:,} of each row"] if plan.top_k else []
+    words += [f"at least {plan.threshold:g}"] if plan.threshold is not None else []
+    return ", ".join(words + ["no diagonal"] * (not plan.diagonal))
 
 
 def _stragglers(report: RunFigures) -> str:

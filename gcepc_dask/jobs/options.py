@@ -19,6 +19,7 @@ from .. import settings
 from ..cluster.local import existing_client
 from ..coding.scheme import Scheme, whole_number
 from ..planning.workload import Requirements
+from .query import query_of
 from .session import Placement
 
 Path = str | os.PathLike[str]
@@ -28,6 +29,11 @@ Path = str | os.PathLike[str]
 class Options:
     """As the user gave them; `crossprod` describes each."""
 
+    metric: str = "dot"
+    top_k: int | None = None
+    threshold: float | None = None
+    diagonal: bool = True
+    dtype: Any = None
     out: Path | None = None
     to: str | None = None
     overwrite: bool = False
@@ -66,7 +72,8 @@ class Options:
                 raise InputError(f"tiles must be two numbers, down and across, not {tiles!r}.")
             tiles = whole_number("tiles", tiles[0], 1), whole_number("tiles", tiles[1], 1)
         rtol = settings.fraction("rtol", self.rtol)
-        requirements = Requirements(scheme, stragglers, rtol, tiles, self.share_workers)
+        query = query_of(self.metric, self.top_k, self.threshold, self.diagonal, self.dtype)
+        requirements = Requirements(scheme, stragglers, rtol, tiles, self.share_workers, query)
         requirements.check()
         return requirements
 

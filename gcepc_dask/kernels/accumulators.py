@@ -12,12 +12,12 @@ from gcepc_storage import blocks
 from gcepc_storage.blocks import Block
 
 from . import loops
-from .rules import BLAS_DENSITY, BLAS_RUN, PANEL_BYTES
+from .blas import add_product
+from .rules import BLAS_DENSITY, BLAS_RUN, CACHED_WIDTH, PANEL_BYTES
 
 # Entries of B that one pass of the dense accumulator reads at random. Fewer would stay in a
 # nearer cache, but each pass also goes once through the whole accumulator.
 _ENTRIES_PER_PASS = 350_000
-_HASH_PLACES = 2**18
 
 
 def _link(a: Block, b: Block, upper: bool = False) -> tuple[Any, Any, Any]:
@@ -56,6 +56,10 @@ class DenseSum:
     finite
         Whether the operands are free of NaN and infinity. Only then may a sparse block be made
         dense for BLAS, which multiplies its zeros too.
+    run
+        Dense rows that are summed apart, which keeps sums short. With None, BLAS adds in place.
+    rows_per_sum
+        After so many rows, the sum is moved to a second array, in double precision.
     """
 
     def __init__(
@@ -65,16 +69,35 @@ class DenseSum:
         *,
         symmetric: bool = False,
         finite: bool = True,
-        run: int = BLAS_RUN,
+        run: int | None = BLAS_RUN,
+        rows_per_sum: int | None = None,
     ) -> None:
         self._shape, self._dtype = shape, np.dtype(dtype)
         self._symmetric, self._finite, self._run = symmetric, finite, run
         self._sum: np.ndarray | None = None
         self._flipped = False
         self._spare = blocks.allocate(0, dtype)
+        self._rows_per_sum, self._rows = rows_per_sum, 0
+        self._earlier: np.ndarray | None = None
 
     def add(self, a: Block, b: Block) -> None:
         """Add aᵀb."""
+        most = self._rows_per_sum
+        for rows in blocks.split(range(a.shape[0]), -(-a.shape[0] // most) or 1 if most else 1):
+            if most and self._rows + len(rows) > most:
+                self._carry()
+            self._rows += len(rows)
+            left = row_view(a, rows)
+            self._add(left, left if a is b else row_view(b, rows))
+
+    def _carry(self) -> None:
+        assert self._sum is not None
+        if self._earlier is None:
+            self._earlier = blocks.allocate(self._sum.shape, np.result_type(self._dtype, float))
+        loops.carry(self._sum, self._earlier, self._symmetric)
+        self._rows = 0
+
+    def _add(self, a: Block, b: Block) -> None:
         same = a is b
         a = blocks.cast(a, self._dtype)
         b = a if same else blocks.cast(b, self._dtype)
@@ -111,6 +134,9 @@ class DenseSum:
 
     def _add_dense(self, a: np.ndarray, b: np.ndarray) -> None:
         assert self._sum is not None
+        if self._run is None and self._dtype.kind != "i":
+            add_product(a, b, self._sum, self._symmetric)
+            return
         height, width = self._sum.shape
         # NumPy cannot add a product in place, so it goes through a panel of bounded size.
         room = max(2 * PANEL_BYTES, (a.nbytes + b.nbytes) // 2)
@@ -119,7 +145,7 @@ class DenseSum:
             step = min(step, 512)
         if len(self._spare) < step * width:
             self._spare = blocks.allocate(step * width, self._dtype)
-        for rows in map(blocks.as_slice, blocks.steps(range(len(a)), self._run)):
+        for rows in map(blocks.as_slice, blocks.steps(range(len(a)), self._run or BLAS_RUN)):
             for panel in map(blocks.as_slice, blocks.steps(range(height), step)):
                 skip = panel.start if self._symmetric else 0
                 target = self._sum[panel, skip:]
@@ -142,6 +168,9 @@ class DenseSum:
     def result(self) -> np.ndarray:
         if self._sum is None:
             return blocks.allocate(self._shape, self._dtype)
+        if self._earlier is not None:
+            self._carry()
+            self._sum, self._earlier = self._earlier, None
         if self._symmetric:
             loops.mirror_upper(self._sum)
         return self._sum.T if self._flipped else self._sum
@@ -164,7 +193,7 @@ class SparseSum:
         self._shape, self._dtype = shape, np.dtype(dtype)
         self._a: list[Block] = []
         self._b: list[Block] = []
-        self.nbytes = 0
+        self.nbytes = self.rows = 0
 
     def add(self, a: Block, b: Block) -> None:
         """Add aᵀb."""
@@ -176,28 +205,74 @@ class SparseSum:
         if a.nnz and b.nnz:
             self._a.append(blocks.cast(a, self._dtype))
             self._b.append(self._a[-1] if a is b else blocks.cast(b, self._dtype))
+            self.rows += a.shape[0]
             self.nbytes += blocks.block_bytes(self._a[-1]) + blocks.block_bytes(self._b[-1])
+
+    def operands(self) -> tuple[Block, Block] | None:
+        """Give up what was added, as one pair; None if no entries met."""
+        if not self._a:
+            return None
+        a, self._a = blocks.stack_rows(self._a), []
+        b, self._b = blocks.stack_rows(self._b), []
+        return a, b
 
     def panels(self, reuse: bool = False) -> Iterator[Block]:
         """The sum's row panels, top to bottom, once. With `reuse`, each overwrites the last."""
-        height, width = self._shape
-        if not self._a:
-            for rows in blocks.steps(range(height), PANEL_BYTES // 8):
-                yield blocks.zeros((len(rows), width), self._dtype, sparse=True)
+        if (held := self.operands()) is None:
+            yield from empty_panels(self._shape, self._dtype)
             return
-        a, self._a = blocks.stack_rows(self._a), []
-        b, self._b = blocks.stack_rows(self._b), []
-        linked = _link(a, b)
-        room = min(PANEL_BYTES // 8, a.nnz * b.nnz, height * width) + width + 1
-        del a
-        row = blocks.allocate(width, self._dtype)
-        table = blocks.allocate(min(_HASH_PLACES, max(256, 1 << width.bit_length())), np.uint32)
-        index, top = blocks.index_dtype(room, width), 0
+        linked, products = _link(*held), RowProducts(held[1], reuse)
+        del held
+        yield from products.linked_panels(linked, self._shape[0])
+
+
+def empty_panels(shape: tuple[int, int], dtype: Any) -> Iterator[Block]:
+    for rows in blocks.steps(range(shape[0]), PANEL_BYTES // 8):
+        yield blocks.zeros((len(rows), shape[1]), dtype, sparse=True)
+
+
+class RowProducts:
+    """Rows of a product with `b`, which is held. With `reuse`, each panel overwrites the last."""
+
+    def __init__(self, b: Block, reuse: bool = False) -> None:
+        self._b: Block = b if sp.issparse(b) else np.ascontiguousarray(b)
+        self._reuse = reuse
+        self._out: Any = None
+        if sp.issparse(b):
+            # Pages that no row needs are never touched, and so take no memory.
+            width = b.shape[1] * (b.shape[1] <= max(CACHED_WIDTH, 4 * b.nnz))
+            places = 2**16 + 4 * min(b.nnz, b.shape[1] // 4)
+            sizes = (width, b.dtype), (-(-width // 64), np.uint64), (places, np.uint32)
+            self._work = tuple(blocks.allocate(*size) for size in sizes)
+
+    def panels(self, left: Block) -> Iterator[Block]:
+        """Those of `left` @ b, for a sparse `left`."""
+        b, left = self._b, blocks.cast(left, self._b.dtype)
+        if sp.issparse(b):
+            index = np.result_type(left.indptr, b.indptr)
+            spans = blocks.allocate(loops.pad_for_lookahead(left.nnz), index)
+            loops.link_rows(left.indices, b.indptr, spans)
+            linked = blocks.converted(left.indptr, index), spans, left.data
+            yield from self.linked_panels(linked, left.shape[0])
+            return
+        height = max(1, PANEL_BYTES // max(1, b.shape[1] * b.itemsize))
+        for rows in blocks.steps(range(left.shape[0]), height):
+            if self._out is None or not self._reuse:
+                self._out = blocks.allocate((height, b.shape[1]), b.dtype)
+            offsets, out = left.indptr[rows.start : rows.stop + 1], self._out[: len(rows)]
+            loops.rows_times_dense(offsets, left.indices, left.data, b, out)
+            yield out
+
+    def linked_panels(self, linked: tuple[Any, Any, Any], height: int) -> Iterator[Block]:
+        b, width, top = self._b, self._b.shape[1], 0
+        room = min(PANEL_BYTES // 8, len(linked[2]) * b.nnz) + min(width, b.nnz) + 1
+        index, arrays = blocks.index_dtype(room, width), (b.indices, b.data)
         while top < height:
-            if not (top and reuse):
+            if self._out is None or not self._reuse or len(self._out[1]) < room:
                 ptr = blocks.allocate(min(height, PANEL_BYTES // 8) + 1, index)
-                col, val = blocks.allocate(room, index), blocks.allocate(room, self._dtype)
-            done = loops.sparse_rows(top, linked, (b.indices, b.data), row, table, (ptr, col, val))
+                self._out = ptr, blocks.allocate(room, index), blocks.allocate(room, b.dtype)
+            ptr, col, val = self._out
+            done = loops.sparse_rows((top, height), width, linked, arrays, self._work, self._out)
             yield blocks.csr(val[: ptr[done]], col[: ptr[done]], ptr[: done + 1], width)
             top += done
 

@@ -7,33 +7,15 @@ from __future__ import annotations
 
 from typing import Any
 
-import numba
 import numpy as np
-from llvmlite import ir
-from numba.extending import intrinsic
 
-from gcepc_storage.jit import compiled, u64
+from gcepc_storage.jit import compiled, inlined, u64
+
+from .intrinsics import prefetch, trailing_zeros
+from .rules import CACHED_WIDTH
 
 # How many entries ahead a row of B is requested, so that it arrives before it is needed.
 _AHEAD = 6
-
-
-def _prefetch_code(context: Any, array: Any, index: Any) -> Any:
-    """Ask for `array[index]` to be brought into the cache. Any index is harmless."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), pointer)
-        builder.call(function, [address, word(0), word(3), word(1)])
-        return context.get_dummy_value()
-
-    return numba.types.void(array, index), generate
-
-
-_prefetch: Any = intrinsic(_prefetch_code)
 
 
 @compiled
@@ -60,14 +42,24 @@ def link(
             val[to] = a_val[at]
 
 
-@numba.njit(inline="always")
+@compiled
+def link_rows(a_row: Any, b_ptr: Any, spans: Any) -> None:
+    """The spans of `link`, for entries of A that are in the order of its columns already."""
+    last = u64(max(0, len(a_row) - 1))
+    for at in range(u64(len(a_row))):
+        prefetch(b_ptr, a_row[min(u64(at) + u64(16), last)])
+        row = u64(a_row[at])
+        spans[u64(2) * u64(at)], spans[u64(2) * u64(at) + u64(1)] = b_ptr[row], b_ptr[row + u64(1)]
+
+
+@inlined
 def _add_entry(at: Any, spans: Any, val: Any, b_col: Any, b_val: Any, row: Any) -> None:
     """Add the products of one linked entry to a dense row."""
     soon = u64(spans[u64(2) * (at + u64(_AHEAD))])
     for line in range(3):
-        _prefetch(b_col, soon + u64(16 * line))
+        prefetch(b_col, soon + u64(16 * line))
     for line in range(6):
-        _prefetch(b_val, soon + u64(8 * line))
+        prefetch(b_val, soon + u64(8 * line))
     factor = val[at]
     for j in range(u64(spans[u64(2) * at]), u64(spans[u64(2) * at + u64(1)])):
         row[u64(b_col[j])] += factor * b_val[j]
@@ -76,7 +68,7 @@ def _add_entry(at: Any, spans: Any, val: Any, b_col: Any, b_val: Any, row: Any) 
 @compiled
 def add_linked(ptr: Any, spans: Any, val: Any, b_col: Any, b_val: Any, out: Any) -> None:
     """out += AᵀB, one row of `out` at a time, so that the row stays in the nearest cache."""
-    flat, width = out.reshape(-1), out.shape[1]
+    width = out.shape[1]
     for i in range(out.shape[0]):
         # The next row is fetched meanwhile, in order: hit at random, it would come line by line.
         row, coming, entries = out[i], (i + 1) * width, ptr[i + 1] - ptr[i]
@@ -84,12 +76,12 @@ def add_linked(ptr: Any, spans: Any, val: Any, b_col: Any, b_val: Any, out: Any)
         for at in range(u64(ptr[i]), u64(ptr[i + 1])):
             if coming < (i + 2) * width:
                 for _ in range(lines):
-                    _prefetch(flat, coming)
+                    prefetch(out, coming)
                     coming += 8
             _add_entry(at, spans, val, b_col, b_val, row)
 
 
-@numba.njit(inline="always")
+@inlined
 def _gather_row(row: Any, out_col: Any, out_val: Any, filled: Any) -> Any:
     """Append a dense row's non-zeros, with no branch to mispredict. Needs one spare place."""
     for column in range(u64(len(row))):
@@ -98,70 +90,106 @@ def _gather_row(row: Any, out_col: Any, out_val: Any, filled: Any) -> Any:
     return filled
 
 
-@compiled
-def sparse_rows(
-    first: int,
-    linked: tuple[Any, Any, Any],
-    b: tuple[Any, Any],
-    row: Any,
-    table: Any,
-    out: tuple[Any, Any, Any],
-) -> int:
-    """Compute rows of AᵀB from `first` on, until `out` is full; return how many.
+@inlined
+def _marked_row(low: Any, high: Any, linked: Any, b: Any, work: Any, out: Any, filled: Any) -> Any:
+    """Sum a row in the dense one, with a bit for each place that is hit, and append those."""
+    (_, spans, val), (b_col, b_val), (row, marks, _), (_, out_col, out_val) = linked, b, work, out
+    for at in range(low, high):
+        soon = u64(spans[u64(2) * (at + u64(_AHEAD))])
+        prefetch(b_col, soon)
+        prefetch(b_val, soon)
+        factor = val[at]
+        for j in range(u64(spans[u64(2) * at]), u64(spans[u64(2) * at + u64(1)])):
+            column = u64(b_col[j])
+            row[column] += factor * b_val[j]
+            marks[column >> u64(6)] |= u64(1) << (column & u64(63))
+    for word in range(u64(len(marks))):
+        bits = marks[word]
+        if bits:
+            marks[word] = 0
+            while bits:
+                column = u64(word) * u64(64) + trailing_zeros(bits)
+                bits &= bits - u64(1)
+                out_col[filled], out_val[filled] = column, row[column]
+                filled += u64(row[column] != 0)
+                row[column] = 0
+    return filled
 
-    A row with many products for its width is summed in the dense `row`, which comes and is left
-    zeroed. Others are summed where they will lie in `out`, and found again through the hash
-    `table`, whose length is a power of two. Zeros are dropped, as SciPy drops them.
+
+@inlined
+def _hashed_row(
+    low: Any, high: Any, size: int, linked: Any, b: Any, table: Any, out: Any, filled: Any
+) -> Any:
+    """Sum a row where it will lie in `out`, and find its entries by `size` places of `table`."""
+    (_, spans, val), (b_col, b_val), (_, out_col, out_val) = linked, b, out
+    mask, start, zero = u64(size - 1), filled, False
+    for at in range(low, high):
+        soon = u64(spans[u64(2) * (at + u64(_AHEAD))])
+        prefetch(b_col, soon)
+        prefetch(b_val, soon)
+        prefetch(b_val, soon + u64(7))
+        for j in range(u64(spans[u64(2) * at]), u64(spans[u64(2) * at + u64(1)])):
+            column, product = b_col[j], val[at] * b_val[j]
+            place = (u64(column) * u64(0x9E3779B97F4A7C15) >> u64(32)) & mask
+            # The table holds positions plus one, so those of earlier rows look empty.
+            while u64(table[place]) > start and out_col[u64(table[place] - 1)] != column:
+                place = (place + u64(1)) & mask
+            if u64(table[place]) > start:
+                product += out_val[u64(table[place] - 1)]
+                out_val[u64(table[place] - 1)] = product
+            else:
+                out_col[filled], out_val[filled] = column, product
+                filled += u64(1)
+                table[place] = filled
+            zero |= product == 0
+    if zero:
+        stop, filled = filled, start
+        for at in range(start, stop):
+            out_col[filled], out_val[filled] = out_col[at], out_val[at]
+            filled += u64(out_val[at] != 0)
+        table[:size] = 0
+    return filled
+
+
+@compiled
+def sparse_rows(rows: Any, width: int, linked: Any, b: Any, work: Any, out: Any) -> int:
+    """Compute the `rows` of AᵀB, until `out` is full; return how many.
+
+    `work` holds a dense row, its marks and a hash table, which come and are left zeroed. Only the
+    rows that have many products for their width touch the first two, which may be empty if there
+    are none. Zeros are dropped, as SciPy drops them.
     """
     (ptr, spans, val), (b_col, b_val), (out_ptr, out_col, out_val) = linked, b, out
-    width, filled = len(row), u64(0)
-    table[:] = 0
+    (row, _, table), filled, done, used = work, u64(0), 0, 0
     out_ptr[0] = 0
-    count = min(len(ptr) - 2 - first, len(out_ptr) - 1)
-    for done in range(count):
-        low, high = u64(ptr[first + done]), u64(ptr[first + done + 1])
+    while done < min(rows[1] - rows[0], len(out_ptr) - 1):
+        low, high = u64(ptr[rows[0] + done]), u64(ptr[rows[0] + done + 1])
         products = 0
         for at in range(low, high):
             products += spans[u64(2) * at + u64(1)] - spans[u64(2) * at]
         if np.int64(filled) + min(products, width) >= len(out_col):
-            return done
-        if 8 * products >= width or 4 * products > len(table):
+            break
+        if high - low == 1:
+            for j in range(u64(spans[u64(2) * low]), u64(spans[u64(2) * low + u64(1)])):
+                out_col[filled], out_val[filled] = b_col[j], val[low] * b_val[j]
+                filled += u64(out_val[filled] != 0)
+        elif products >= width:
             for at in range(low, high):
                 _add_entry(at, spans, val, b_col, b_val, row)
             filled = _gather_row(row, out_col, out_val, filled)
             row[:] = 0
-        else:
-            size, start, zero = 256, filled, False
-            while size < 8 * products and size < len(table):
+        elif products * (512 if width <= CACHED_WIDTH else 4) >= width:
+            filled = _marked_row(low, high, linked, b, work, out, filled)
+        elif products:
+            size = 256
+            while size < min(8 * products, 2**16) or size < 2 * products:
                 size *= 2
-            mask = u64(size - 1)
-            for at in range(low, high):
-                soon = u64(spans[u64(2) * (at + u64(_AHEAD))])
-                _prefetch(b_col, soon)
-                _prefetch(b_val, soon)
-                _prefetch(b_val, soon + u64(7))
-                for j in range(u64(spans[u64(2) * at]), u64(spans[u64(2) * at + u64(1)])):
-                    column, product = b_col[j], val[at] * b_val[j]
-                    place = (u64(column) * u64(0x9E3779B97F4A7C15) >> u64(40)) & mask
-                    # The table holds positions plus one, so those of earlier rows look empty.
-                    while u64(table[place]) > start and out_col[u64(table[place] - 1)] != column:
-                        place = (place + u64(1)) & mask
-                    if u64(table[place]) > start:
-                        product += out_val[u64(table[place] - 1)]
-                        out_val[u64(table[place] - 1)] = product
-                    else:
-                        out_col[filled], out_val[filled] = column, product
-                        filled += u64(1)
-                        table[place] = filled
-                    zero |= product == 0
-            if zero:
-                stop, filled = filled, start
-                for at in range(start, stop):
-                    out_col[filled], out_val[filled] = out_col[at], out_val[at]
-                    filled += u64(out_val[at] != 0)
-                table[:size] = 0
-        out_ptr[done + 1] = filled
-    return count
+            used = max(used, size)
+            filled = _hashed_row(low, high, size, linked, b, table, out, filled)
+        done += 1
+        out_ptr[done] = filled
+    table[:used] = 0
+    return done
 
 
 @compiled
@@ -178,20 +206,49 @@ def compress(dense: Any, out_ptr: Any, out_col: Any, out_val: Any) -> None:
 def add_sparse_dense(a_ptr: Any, a_col: Any, a_val: Any, b: Any, out: Any) -> None:
     """out += AᵀB for sparse A and dense B."""
     width, last = u64(b.shape[1]), u64(max(0, len(a_col) - 1))
-    flat_b, flat_out = b.reshape(-1), out.reshape(-1)
     for row in range(u64(b.shape[0])):
-        source = flat_b[row * width : (row + u64(1)) * width]
+        source = b[row]
         for at in range(u64(a_ptr[row]), u64(a_ptr[row + u64(1)])):
-            factor, to = a_val[at], u64(a_col[at]) * width
+            factor, target = a_val[at], out[u64(a_col[at])]
             if width == 1:
-                flat_out[to] += factor * source[0]
+                target[0] += factor * source[0]
             else:
-                soon = u64(a_col[min(at + u64(_AHEAD), last)]) * width
+                soon = u64(a_col[min(at + u64(2 * _AHEAD), last)]) * width
                 for j in range(u64(0), min(width, u64(64)), u64(8)):
-                    _prefetch(flat_out, soon + u64(j))
-                target = flat_out[to : to + width]
+                    prefetch(out, soon + u64(j))
                 for j in range(width):
                     target[j] += factor * source[j]
+
+
+@compiled
+def rows_times_dense(a_ptr: Any, a_col: Any, a_val: Any, b: Any, out: Any) -> None:
+    """out = A·B for sparse A and dense B."""
+    width, last = u64(b.shape[1]), u64(max(0, len(a_col) - 1))
+    for row in range(out.shape[0]):
+        target = out[row]
+        target[:] = 0
+        for at in range(u64(a_ptr[row]), u64(a_ptr[row + 1])):
+            soon = u64(a_col[min(at + u64(_AHEAD), last)]) * width
+            for j in range(u64(0), min(width, u64(64)), u64(8)):
+                prefetch(b, soon + u64(j))
+            factor, source = a_val[at], b[u64(a_col[at])]
+            for j in range(width):
+                target[j] += factor * source[j]
+
+
+@compiled
+def scale_entries(values: Any, columns: Any, factors: Any, out: Any) -> None:
+    for at in range(len(values)):
+        out[at] = values[at] * factors[u64(columns[at])]
+
+
+@compiled
+def carry(part: Any, total: Any, upper: bool) -> None:
+    """Add `part`, or its upper triangle, to `total`, and zero it."""
+    for i in range(part.shape[0]):
+        for j in range(u64(i if upper else 0), u64(part.shape[1])):
+            total[i, j] += part[i, j]
+            part[i, j] = 0
 
 
 @compiled

@@ -25,3 +25,10 @@ def prefers_dense(products: Any, cells: Any) -> Any:
 def summation_depth(rows: int, run: int) -> int:
     """The most roundings that a term meets when dense rows are multiplied `run` at a time."""
     return min(rows, run + 2 * -(-rows // run))
+
+
+CACHED_WIDTH = 2**18
+"""A dense row up to this width stays in the cache, and so suits even a few products."""
+
+SEARCH_WIDTH = 160_000
+"""The widest panel of B whose partial sums stay in the cache during a search."""

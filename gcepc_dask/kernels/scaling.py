@@ -7,6 +7,7 @@ norm 1 they all weigh the same, and an error of the product is relative to ‖a_
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,10 @@ import scipy.sparse as sp
 from gcepc_storage import blocks
 from gcepc_storage.blocks import Block
 
+from . import loops
+
 _NO_EXPONENT = -2000
+_MODERATE_EXPONENT = 900
 
 
 def ldexp(values: np.ndarray, exponents: np.ndarray) -> np.ndarray:
@@ -43,11 +47,11 @@ def with_values(block: Block, values: np.ndarray) -> Block:
     return values
 
 
-def _by_column(block: Block, vector: np.ndarray) -> np.ndarray:
+def by_column(block: Block, vector: np.ndarray) -> np.ndarray:
     return vector[block.indices] if sp.issparse(block) else vector
 
 
-def _by_row(block: Block, vector: np.ndarray) -> np.ndarray:
+def by_row(block: Block, vector: np.ndarray) -> np.ndarray:
     return np.repeat(vector, np.diff(block.indptr)) if sp.issparse(block) else vector[:, None]
 
 
@@ -94,7 +98,7 @@ class Norms:
     def from_squares(cls, squares: np.ndarray, exponent: np.ndarray | int = 0) -> Norms:
         """From the sums of the squares of columns that were divided by 2^exponent."""
         fraction, more = np.frexp(np.sqrt(squares))
-        return cls(fraction, np.where(fraction > 0, exponent + more, _NO_EXPONENT))
+        return cls(fraction, np.where(fraction != 0, exponent + more, _NO_EXPONENT))
 
     @classmethod
     def from_array(cls, array: np.ndarray) -> Norms:
@@ -103,7 +107,7 @@ class Norms:
     def to_array(self) -> np.ndarray:
         return np.column_stack([self.fraction, self.exponent])
 
-    def __getitem__(self, columns: slice) -> Norms:
+    def __getitem__(self, columns: slice | np.ndarray) -> Norms:
         """A view of some columns' norms."""
         return Norms(self.fraction[columns], self.exponent[columns])
 
@@ -121,7 +125,7 @@ class Norms:
             largest = sizes.max(axis=0)
         exponent = np.frexp(largest)[1]
         with np.errstate(under="ignore"):
-            squares = _column_sums(block, _squared(ldexp(values, -_by_column(block, exponent))))
+            squares = _column_sums(block, _squared(ldexp(values, -by_column(block, exponent))))
         self.merge(Norms.from_squares(squares, exponent))
 
     def merge(self, other: Norms) -> None:
@@ -132,12 +136,28 @@ class Norms:
             self.fraction[:] = np.hypot(mine, theirs)
         self.exponent[:] = exponent
 
+    @functools.cached_property
+    def _factors(self) -> np.ndarray | None:
+        """The inverse norms, unless some are too large or small to be plain floats."""
+        used = self.fraction != 0
+        if (np.abs(self.exponent[used]) > _MODERATE_EXPONENT).any():
+            return None
+        return 1 / np.where(used, ldexp(self.fraction, self.exponent), 1)
+
     def divide(self, block: Block) -> Block:
-        """The block with its columns divided by these norms."""
-        values = ldexp(blocks.values(floating(block)), -_by_column(block, self.exponent))
-        with np.errstate(under="ignore"):
-            values /= _by_column(block, np.where(self.fraction > 0, self.fraction, 1))
-        return with_values(block, values)
+        """The block with its columns divided by these norms, which must be final."""
+        values = blocks.values(floating(block))
+        with np.errstate(under="ignore", invalid="ignore"):
+            if self._factors is None:
+                scaled = ldexp(values, -by_column(block, self.exponent))
+                scaled /= by_column(block, np.where(self.fraction != 0, self.fraction, 1))
+            else:
+                scaled = blocks.allocate(values.shape, values.dtype)
+                if sp.issparse(block):
+                    loops.scale_entries(values, block.indices, self._factors, scaled)
+                else:
+                    np.multiply(values, self._factors, out=scaled)
+        return with_values(block, scaled)
 
 
 def restore(
@@ -150,8 +170,8 @@ def restore(
     """
     scaled = blocks.values(block)
     with np.errstate(under="ignore"):
-        values = scaled * _by_row(block, rows.fraction)
-        values *= _by_column(block, cols.fraction)
-    values = ldexp(values, _by_row(block, rows.exponent) + _by_column(block, cols.exponent))
+        values = scaled * by_row(block, rows.fraction)
+        values *= by_column(block, cols.fraction)
+    values = ldexp(values, by_row(block, rows.exponent) + by_column(block, cols.exponent))
     values[(np.abs(scaled) <= noise) & (mixed or ~np.isfinite(values))] = 0
     return with_values(block, np.rint(values) if np.dtype(dtype).kind == "i" else values)

@@ -27,6 +27,7 @@ def depth_model(
     """The BLAS run, and the most roundings that a term meets in a band of so many rows."""
     a, b = load.a, load.b
     terms = min(scheme.k_a * a.profile.longest_column, scheme.k_b * b.profile.longest_column)
+    terms *= 2 if load.query.centred else 1
     row = sum(
         (max(map(len, side)) * x.entry_bytes + 16) * weight
         for side, x, weight in zip(panels, (a, b), (scheme.weight_a, scheme.weight_b), strict=True)
@@ -72,11 +73,11 @@ def accurate_bands(
 
 def _unreachable(code: Code, accuracy: Accuracy, numerics: Numerics) -> AccuracyError:
     """The error for a scheme that cannot reach `accuracy`."""
-    if numerics.exact:
+    if numerics.whole:
         return AccuracyError(
             f"{code.scheme} cannot give this integer product exactly: the values are too large "
-            "for the rounding that mixing adds. Leave the scheme to the planner, or convert an "
-            "operand to float64."
+            "for the rounding that mixing adds. Leave the scheme to the planner, or pass "
+            'dtype="float64" (--dtype float64).'
         )
     loose = minimal_decoding(code, dataclasses.replace(accuracy, rtol=math.inf))
     assert loose is not None
@@ -86,6 +87,7 @@ def _unreachable(code: Code, accuracy: Accuracy, numerics: Numerics) -> Accuracy
     if code.scheme.points != "auto":
         remedies.append('use points="auto"')
     return AccuracyError(
-        f"rtol={accuracy.rtol:g} cannot be met: with {code.scheme}, rounding may reach "
-        f"{loose.bound:.1e} on these operands. To go on, {', or '.join(remedies)}."
+        f"rtol={numerics.bound_of_sums(accuracy.rtol):g} cannot be met: with {code.scheme}, "
+        f"rounding may reach {numerics.bound_of_sums(loose.bound):.1e} on these operands. "
+        f"To go on, {', or '.join(remedies)}."
     )

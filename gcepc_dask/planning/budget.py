@@ -5,11 +5,13 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
+import numpy as np
 from dask.utils import format_bytes
 
 from gcepc_storage.errors import BudgetError
 
 from ..coding.scheme import Scheme
+from ..kernels.rules import CACHED_WIDTH
 from .numerics import Numerics
 from .workload import Resources
 
@@ -28,14 +30,24 @@ HELD_COPIES = 2.6
 """Operands that a sparse sum holds, and the copies made to stack them and sort one by column."""
 
 
-def line_bytes(height: Any, width: Any, scheme: Scheme, numerics: Numerics) -> Any:
+def whole_bytes(a: Any, b: Any) -> Any:
+    """The same for operands of so many bytes that are read at once: only A is copied."""
+    return 2.4 * a + b
+
+
+def line_bytes(
+    height: Any, width: Any, scheme: Scheme, numerics: Numerics, longest_row: Any = np.inf
+) -> Any:
     """What a task needs for the sides of its tile, however few entries the tile has.
 
-    A row has offsets. A column has a place in the dense row and in one full row of output. If
-    they are scaled, both have norms, for each panel that is mixed.
+    A row has offsets. A column has a place in the dense row and in one full row of output, unless
+    the `longest_row` of the product is so short that it is hashed. If they are scaled, both have
+    a table, for each panel that is mixed.
     """
-    norms = 48 * (scheme.k_a + scheme.k_b) * numerics.scaled
-    return (12 + norms) * height + (2 * numerics.working.itemsize + 8 + norms) * width
+    tables = (48 if numerics.query.metric == "dot" else 96) * (scheme.k_a + scheme.k_b)
+    place = 2 * numerics.working.itemsize + 8
+    used = np.minimum(width, np.maximum(CACHED_WIDTH, 4 * longest_row))
+    return 12 * height + place * used + tables * numerics.scaled * (height + width)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,40 +1,41 @@
-"""The cost model: seconds and bytes for a scheme, over whole arrays of tilings at once.
-
-The rates are for one core and a local disk, rounded from profiles of the workloads in
-docs/benchmarks.md. Only their ratios decide anything.
-"""
+"""The cost model: seconds and bytes for a setting, over whole arrays of tilings at once."""
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from typing import Any
 
 import numpy as np
 
-from ..coding.scheme import Scheme, mixes
+from ..coding.scheme import mixes
 from ..kernels.rules import BLAS_DENSITY, prefers_dense
-from .budget import HELD_COPIES, Budget, line_bytes
+from .budget import HELD_COPIES, Budget
 from .cuts import UNEVEN
-from .numerics import Numerics
-from .workload import Operand, Workload
-
-READ_BYTE, WRITE_BYTE, REMOTE_BYTE = 0.3e-9, 0.5e-9, 8e-9
-FILTER_ENTRY = 3.5e-9
-SCAN_ROW = 10e-9
-TRANSPOSE_ENTRY = 20e-9
-SPLIT_ENTRY = 25e-9
-ENCODE_ENTRY = {True: 30e-9, False: 8e-9}
-"""Scaling and mixing one entry, by whether it is sparse."""
-LINK_ENTRY = 10e-9
-SCATTER_PRODUCT, HASH_PRODUCT, ROW_PRODUCT, BLAS_PRODUCT = 1.2e-9, 9e-9, 0.22e-9, 0.042e-9
-CELL = 1e-9
-"""One pass over one cell of a dense accumulator."""
-SUM_ENTRY = 40e-9
-TASK_LATENCY = 12e-3
-"""From one task's end to the start of the next on that worker."""
-CLIENT_TASK, CLIENT_NODE = 4e-3, 1e-3
-"""What the client's loop and the scheduler spend on one task, and on each encode node of it."""
+from .rates import (
+    BLAS_PRODUCT,
+    CELL,
+    CLIENT_NODE,
+    CLIENT_TASK,
+    ENCODE_ENTRY,
+    FILTER_ENTRY,
+    HASH_PRODUCT,
+    LINK_ENTRY,
+    PREPARE_ENTRY,
+    READ_BYTE,
+    REMOTE_BYTE,
+    ROW_PRODUCT,
+    SCAN_ROW,
+    SCATTER_PRODUCT,
+    SHUFFLE_ENTRY,
+    SPARSE_DENSE_ENTRY,
+    SPLIT_ENTRY,
+    SUM_ENTRY,
+    TASK_LATENCY,
+    TRANSPOSE_ENTRY,
+    WRITE_BYTE,
+)
+from .setting import Setting
+from .workload import Operand
 
 FAN_IN = 16
 """The most responses that one task sums, unless a single round has more."""
@@ -62,7 +63,17 @@ def filled(entries: Any, cells: Any) -> Any:
     return -cells * np.expm1(-entries / np.maximum(cells, 1e-300))
 
 
-def _reading(
+def retiling(x: Operand, panels: Any) -> Any:
+    """Seconds to copy an operand to row-major tiles, in so many panels."""
+    rate = REMOTE_BYTE if x.remote else READ_BYTE
+    size = x.entries * x.entry_bytes + 16.0 * x.height * x.sparse * panels
+    if x.column_major:
+        size += x.entries * (x.entry_bytes + 4)
+    each = SHUFFLE_ENTRY if x.column_major else SPLIT_ENTRY * x.sparse
+    return size * (rate + max(rate, WRITE_BYTE)) + x.entries * each + 4 * TASK_LATENCY
+
+
+def reading(
     x: Operand, panels: Any, bands: Any, passes: Any, budget: Budget
 ) -> tuple[Any, Any, Any]:
     """Seconds and bytes to read every panel `passes` times, and whether to re-tile first."""
@@ -82,28 +93,13 @@ def _reading(
         extra = x.entries * FILTER_ENTRY * waste * (waste > 1) * x.sparse
     in_place = size * waste + offsets * panels
     retiled = size + offsets * panels
-    copy = retiled * (rate + max(rate, WRITE_BYTE)) + x.entries * SPLIT_ENTRY * x.sparse
-    seconds = passes * (in_place * rate + extra), passes * retiled * rate + copy + 4 * TASK_LATENCY
+    seconds = passes * (in_place * rate + extra), passes * retiled * rate + retiling(x, panels)
     retile = seconds[1] < seconds[0]
     return (
         np.minimum(*seconds) + scanning,
         np.where(retile, size + passes * retiled, passes * in_place),
         retile,
     )
-
-
-@dataclasses.dataclass(frozen=True)
-class Setting:
-    """All that a cost depends on, apart from the tiling."""
-
-    load: Workload
-    scheme: Scheme
-    responses: int
-    """Tasks of each round that a healthy cluster computes."""
-    numerics: Numerics
-    budget: Budget
-    workers: int
-    symmetric: bool
 
 
 class Cost:
@@ -124,11 +120,20 @@ class Cost:
         self.parts = bands * s.k_p
         """Of the inner dimension, of which a task multiplies one."""
         self.rows = np.maximum(1e-9, self.a.height / self.parts)
-        self.direct = (bands == 1) & (setting.responses == 1) & (not self.numerics.scaled)
+        self.direct = (bands == 1) & setting.undivided
         """Whether a response is its tile."""
-        self.holds_shares = self.numerics.scaled or self.a.column_major or self.b.column_major
+        self.dask_tasks = self.tasks / (n if setting.whole_rows else 1)
+        """One of them may go through a whole row of tiles."""
 
     # One task.
+
+    @functools.cached_property
+    def holds_shares(self) -> Any:
+        """Mixed shares are built first, and so are those that must be transposed in memory."""
+        turned = [
+            x.column_major & ~read[2] for x, read in zip((self.a, self.b), self.reads, strict=False)
+        ]
+        return turned[0] | turned[-1] | mixes(self.scheme)
 
     @functools.cached_property
     def entries_read(self) -> tuple[Any, Any]:
@@ -157,11 +162,11 @@ class Cost:
 
     @functools.cached_property
     def line_bytes(self) -> Any:
-        return line_bytes(self.height, self.width, self.scheme, self.numerics)
+        return self.setting.line_bytes(self.height, self.width)
 
     @functools.cached_property
     def room(self) -> Any:
-        return (self.setting.budget.room - self.line_bytes) / (2 if self.holds_shares else 1)
+        return self.setting.room(self.line_bytes, self.holds_shares)
 
     @functools.cached_property
     def held_bytes(self) -> Any:
@@ -176,14 +181,14 @@ class Cost:
     def dense(self) -> Any:
         """Whether the accumulator is."""
         better = prefers_dense(self.products, self.cells) | (self.held_bytes > self.room)
-        possible = self.cells * self.numerics.working.itemsize <= self.room
+        possible = self.cells * self.setting.cell_bytes <= self.room
         return possible & better | (not self.load.sparse)
 
     @property
     def fits(self) -> Any:
         if self.load.sparse:
             return self.line_bytes <= self.setting.budget.room / 2
-        accumulator = self.cells * self.numerics.working.itemsize * UNEVEN**2
+        accumulator = self.cells * self.setting.cell_bytes * UNEVEN**2
         return accumulator <= self.room - self.line_bytes
 
     @functools.cached_property
@@ -217,34 +222,49 @@ class Cost:
         share = self.kept * self.setting.responses * s.delta_p / s.k_p * (1 - self.on_diagonal / 2)
         of_a, of_b = self.n / s.k_b * share, self.m / s.k_a * share
         if self.setting.symmetric:
-            return [_reading(self.a, self.m, self.bands, of_a + of_b, budget)]
+            return [reading(self.a, self.m, self.bands, of_a + of_b, budget)]
         sides = (self.a, self.m, of_a), (self.b, self.n, of_b)
-        return [_reading(x, panels, self.bands, passes, budget) for x, panels, passes in sides]
+        return [reading(x, panels, self.bands, passes, budget) for x, panels, passes in sides]
 
     def reading(self) -> Any:
         return sum(read[0] for read in self.reads)
 
     def encoding(self) -> Any:
         a, b = self.entries_read
-        each = a * ENCODE_ENTRY[self.a.sparse] + b * ENCODE_ENTRY[self.b.sparse]
-        return self.tasks * each * self.numerics.scaled
+        if mixes(self.scheme):
+            return self.tasks * (a * ENCODE_ENTRY[self.a.sparse] + b * ENCODE_ENTRY[self.b.sparse])
+        return self.tasks * (a + b) * PREPARE_ENTRY * self.numerics.scaled
 
     def multiplying(self) -> Any:
         each = multiply_seconds(self.a, self.b, self.multiplications, self.cells, self.dense)
-        return self.tasks * (each + self.share_entries[0] * LINK_ENTRY * self.load.sparse)
+        each = each / (2 if self.setting.summation.single else 1)
+        if self.a.sparse and self.b.sparse:
+            each = each + self.share_entries[0] * LINK_ENTRY * np.where(self.dense, 0.4, 1)
+        elif self.a.sparse or self.b.sparse:
+            each = each + self.share_entries[self.b.sparse] * SPARSE_DENSE_ENTRY
+        return self.tasks * each
 
     def moving(self) -> Any:
         """Responses and spilled partial sums are written, read again and added."""
         rate = REMOTE_BYTE * 2 if self.a.remote or self.b.remote else WRITE_BYTE + READ_BYTE
         adding = np.where(self.dense, self.cells * CELL, self.response_entries * SUM_ENTRY)
         spills = np.where(self.dense, 0, np.ceil(self.held_bytes / np.maximum(self.room, 1)) - 1)
+        again: Any = 0
+        if self.load.query.selects:
+            # It cannot spill, so it halves the tile and reads the operands again.
+            again = np.where(self.direct, 4 * spills**2 * self.reading(), 0)
+            spills = np.where(self.direct, 0, spills)
         responses = np.where(self.direct, 0, self.tiles * self.bands * self.setting.responses)
-        return (responses + self.tasks * spills) * (self.response_bytes * rate + adding)
+        return again + (responses + self.tasks * spills) * (self.response_bytes * rate + adding)
 
     def writing(self) -> Any:
-        sparse, entries = self.load.sparse, self.load.product_entries / (self.m * self.n)
+        sparse, entries = self.load.sparse_answer, self.load.answer_entries / (self.m * self.n)
         size = entries * (self.numerics.dtype.itemsize + 4 * sparse) + 8 * self.height * sparse
-        return self.tiles * (size * WRITE_BYTE + self.cells * CELL * (self.dense & sparse))
+        if self.load.query.top_k and not self.setting.whole_rows:
+            # Each tile has a best of its own, and those are merged.
+            size = size + (self.n > 1) * (self.n * entries * SUM_ENTRY + TASK_LATENCY) / WRITE_BYTE
+        passes = self.dense * (sparse + 3 * self.numerics.scaled)
+        return self.tiles * (size * WRITE_BYTE + self.cells * CELL * passes)
 
     @functools.cached_property
     def work(self) -> dict[str, Any]:
@@ -269,8 +289,16 @@ class Cost:
         return np.where(self.direct, 0, both - self.bytes_moved * WRITE_BYTE)
 
     @functools.cached_property
+    def preparing(self) -> Any:
+        """The part of the work that is done before them, on all lanes."""
+        sides = zip((self.a, self.b), (self.m, self.n), self.reads, strict=False)
+        return sum(np.where(read[2], retiling(x, panels), 0) for x, panels, read in sides)
+
+    @functools.cached_property
     def task_seconds(self) -> Any:
-        return (sum(self.work.values()) - self.summing) / self.tasks + TASK_LATENCY
+        return (
+            sum(self.work.values()) - self.summing - self.preparing
+        ) / self.dask_tasks + TASK_LATENCY
 
     @functools.cached_property
     def sum_seconds(self) -> Any:
@@ -278,14 +306,14 @@ class Cost:
         return np.where(self.direct, 0, self.summing / self.tiles * part + TASK_LATENCY)
 
     @property
-    def client_seconds(self) -> float:
+    def client_seconds(self) -> Any:
         """What the client and the scheduler spend on each task."""
         nodes = 2 * (self.scheme.group_size - self.scheme.group_threshold + 1) * self.holds_shares
         return CLIENT_TASK + nodes * CLIENT_NODE
 
     @functools.cached_property
     def seconds(self) -> Any:
-        lanes, tasks = self.setting.workers * self.setting.budget.lanes, self.tasks
+        lanes, tasks = self.setting.workers * self.setting.budget.lanes, self.dask_tasks
         task, client = self.task_seconds, self.client_seconds
         levels = np.log(np.maximum(self.bands * self.setting.responses, 2)) / np.log(FAN_IN)
         sums = np.ceil(levels) * self.sum_seconds
@@ -295,4 +323,5 @@ class Cost:
         ending += sums * np.where(self.tiles < lanes, 1 - self.tiles / lanes, 0.5)
         # A tile is what survives an interruption, and a task what a stall repeats.
         risk = 1 + 0.01 * np.maximum(0, task / 30 - 1)
-        return np.maximum(busy + ending, task + sums) * risk + np.minimum(tasks, lanes) * client
+        start = self.preparing / lanes + np.minimum(tasks, lanes) * client
+        return start + np.maximum(busy + ending, task + sums) * risk

@@ -9,11 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..coding.decoder import Accuracy
-from ..coding.scheme import Scheme
+from ..coding.scheme import Scheme, mixes
 from ..kernels.rules import prefers_dense
-from .budget import HELD_COPIES, Budget, line_bytes
+from .budget import HELD_COPIES
 from .cuts import entries_within
 from .numerics import Numerics
+from .setting import Setting
 from .workload import Workload
 
 
@@ -24,21 +25,39 @@ class Layout:
     A *group* is k_a × k_b neighbouring tiles, and a round is one group over one band.
     """
 
-    load: Workload
-    scheme: Scheme
-    numerics: Numerics
-    budget: Budget
+    setting: Setting
     accuracy: Accuracy
-    run: int
-    """Rows of dense operands in one BLAS call."""
     a_panels: list[range]
     b_panels: list[range]
     bands: list[range]
-    symmetric: bool
-    """Whether only tiles on and above the diagonal are computed."""
     retile: tuple[bool, bool]
     task_seconds: float
     sum_seconds: float
+
+    @property
+    def load(self) -> Workload:
+        return self.setting.load
+
+    @property
+    def scheme(self) -> Scheme:
+        return self.setting.scheme
+
+    @property
+    def numerics(self) -> Numerics:
+        return self.setting.numerics
+
+    @property
+    def symmetric(self) -> bool:
+        return self.setting.symmetric
+
+    @property
+    def direct(self) -> bool:
+        """Whether a response needs no decoding and no summing, and so is finished by its task."""
+        return self.setting.undivided and len(self.bands) == 1
+
+    @property
+    def whole_rows(self) -> bool:
+        return self.setting.whole_rows and self.direct
 
     @functools.cached_property
     def _counts(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -48,7 +67,16 @@ class Layout:
     @functools.cached_property
     def _occupied(self) -> list[list[int]]:
         """The panels that have entries. Tiles of the others are zero, and are not written."""
-        return [np.flatnonzero(most).tolist() for _, most in self._counts]
+        # The correlation with a column of zeros is NaN.
+        always = self.load.query.centred and not self.load.query.selects
+        sides = zip(self._counts, (self.a_panels, self.b_panels), strict=True)
+        return [
+            [i for i, panel in enumerate(panels) if panel and (always or most[i])]
+            for (_, most), panels in sides
+        ]
+
+    def occupied(self, side: int) -> list[int]:
+        return self._occupied[side]
 
     def occupied_panels(self, side: int) -> list[range]:
         """Those of A's panels, or with `side` 1 of B's, that have entries."""
@@ -57,7 +85,21 @@ class Layout:
     @property
     def tile_count(self) -> int:
         down, across = map(len, self._occupied if self.bands else ([], []))
+        if self.load.query.top_k:
+            return down * bool(across)
         return down * (down + 1) // 2 if self.symmetric else down * across
+
+    @property
+    def group_count(self) -> int:
+        s, (down, across) = self.scheme, map(len, self._occupied if self.bands else ([], []))
+        if self.whole_rows or self.symmetric:
+            return -(-self.tile_count // (s.k_a * s.k_b))
+        return -(-down // s.k_a) * -(-across // s.k_b)
+
+    def tiles(self) -> Iterator[tuple[int, int]]:
+        """Those of the answer. With `top_k`, each spans all columns, and is named by its first."""
+        found = (tile for group in self.groups() for tile in group)
+        return (x for x in found if not self.load.query.top_k or x[1] == self._occupied[1][0])
 
     def groups(self) -> Iterator[list[tuple[int, int]]]:
         """The tiles to compute, group by group."""
@@ -65,7 +107,7 @@ class Layout:
         across: dict[int, list[int]] = {}
         for i in self._occupied[0] if self.bands else ():
             down.setdefault(i // self.scheme.k_a, []).append(i)
-        for j in self._occupied[1]:
+        for j in self._occupied[1][: 1 if self.whole_rows else None]:
             across.setdefault(j // self.scheme.k_b, []).append(j)
         for rows in down.values():
             for cols in across.values():
@@ -81,35 +123,39 @@ class Layout:
     @functools.cached_property
     def _line_bytes(self) -> int:
         height, width = max(map(len, self.a_panels)), max(map(len, self.b_panels))
-        return int(line_bytes(height, width, self.scheme, self.numerics))
+        return int(self.setting.line_bytes(height * (self.setting.method != "rows"), width))
 
     @property
     def holds_shares(self) -> bool:
         """Whether shares are worth a node of their own, or are plain windows, read as needed."""
         sides = zip((self.load.a, self.load.b), self.retile, strict=True)
-        return self.numerics.scaled or any(x.column_major and not again for x, again in sides)
+        turned = any(x.column_major and not again for x, again in sides)
+        return mixes(self.scheme) or (turned and self.setting.method != "rows")
 
     @property
     def room(self) -> int:
-        """Bytes for a task's accumulator; and as many again for its shares, if it holds them."""
-        return (self.budget.room - self._line_bytes) // (2 if self.holds_shares else 1)
+        return int(self.setting.room(self._line_bytes, self.holds_shares))
 
     def _share_bytes(self, a_entries: float, b_entries: float) -> float:
         s, load = self.scheme, self.load
         a_bytes = a_entries * s.weight_a * load.a.entry_bytes
         return (a_bytes + b_entries * s.weight_b * load.b.entry_bytes + 32 * load.a.height) / s.k_p
 
-    def accumulates_densely(self, i: int, j: int) -> bool:
-        """Whether the group of tile (i, j) is summed in a dense array."""
+    def accumulates_densely(self, i: int, j: int, held: float | None = None) -> bool:
+        """Whether the group of tile (i, j) is summed in a dense array.
+
+        `held` is what a sparse sum would take, if that is known.
+        """
         load, s = self.load, self.scheme
-        if not load.sparse:
-            return True
+        if not load.sparse or self.setting.method == "search":
+            return not load.sparse
         cells = int(np.prod([max(map(len, panels)) for panels in self.panels_of(i, j)]))
         a_entries, b_entries = self._counts[0][0][i], self._counts[1][0][j]
         products = load.products * (a_entries / load.a.entries) * (b_entries / load.b.entries)
         products *= s.weight_a * s.weight_b / (s.k_p * len(self.bands))
-        held = HELD_COPIES * self._share_bytes(a_entries, b_entries) / len(self.bands)
-        fits = cells * self.numerics.working.itemsize <= self.room
+        if held is None:
+            held = HELD_COPIES * self._share_bytes(a_entries, b_entries) / len(self.bands)
+        fits = cells * self.setting.cell_bytes <= self.room
         return fits and bool(prefers_dense(products, cells) or held > self.room)
 
     @property
@@ -117,13 +163,19 @@ class Layout:
         """The most memory that a worker takes, the process itself included."""
         shares = HELD_COPIES * self._share_bytes(*(most.max() for _, most in self._counts))
         cells = max(map(len, self.a_panels)) * max(map(len, self.b_panels))
-        accumulator: float = cells * self.numerics.working.itemsize
-        if self.load.sparse:
+        accumulator: float = cells * self.setting.cell_bytes
+        if self.setting.method == "rows":
+            accumulator = shares
+        elif self.load.sparse:
             # A dense accumulator is chosen only if it has fewer cells than products, or is needed.
             weight = self.scheme.weight_a * self.scheme.weight_b
             fullest = (expected.max() / max(1, expected.sum()) for expected, _ in self._counts)
             products = self.load.products * weight * np.prod(list(fullest))
-            accumulator = max(shares, min(accumulator, products * self.numerics.working.itemsize))
+            accumulator = max(shares, min(accumulator, products * self.setting.cell_bytes))
         needed = min(accumulator, self.room) + min(shares, self.room) * self.holds_shares
-        needed += self._line_bytes
-        return int(self.budget.worker_bytes(needed))
+        budget = self.setting.budget
+        if self.load.query.selects or self.setting.method == "join" or any(self.retile):
+            # These use what room there is, up to a few times the operands.
+            operands = self._share_bytes(self.load.a.entries, self.load.b.entries)
+            needed = max(needed, 8 * operands + 32 * self.load.answer_entries)
+        return int(budget.worker_bytes(min(needed + self._line_bytes, budget.room)))

@@ -17,8 +17,9 @@ from ..coding.scheme import Scheme, mixes
 from . import cuts
 from .accuracy import accurate_bands, depth_model
 from .budget import PROCESS_BYTES, Budget, budget_for
-from .cost import READ_BYTE, TASK_LATENCY, filled
+from .cost import filled
 from .numerics import Numerics, numerics_for
+from .rates import READ_BYTE, TASK_LATENCY
 from .workload import Operand, Requirements, Resources, Workload
 
 MOST_VECTORS = 64

@@ -31,7 +31,7 @@ class Plan:
     shape, dtype, sparse
         Of the product.
     entries, nbytes : int
-        The product's expected size.
+        The answer's expected entries, and the bytes of its store.
     tiles : tuple of int
         The grid of output tiles: the paper's m and n.
     bands, rounds : int
@@ -50,6 +50,8 @@ class Plan:
         The model's seconds of one core, by activity.
     alternatives : tuple of (Scheme, float)
         The closest other schemes, with their seconds.
+    metric, top_k, threshold, diagonal
+        What was asked for.
     """
 
     scheme: Scheme
@@ -75,6 +77,10 @@ class Plan:
     seconds: float
     work: dict[str, float]
     alternatives: tuple[tuple[Scheme, float], ...]
+    metric: str = "dot"
+    top_k: int | None = None
+    threshold: float | None = None
+    diagonal: bool = True
     _run: Callable[..., Any] | None = dataclasses.field(default=None, compare=False)
 
     def run(self, **changes: Any) -> Any:
@@ -100,14 +106,21 @@ class Plan:
         return presentation.render(self, "html")
 
 
-def plan_of(ranked: Sequence[Choice], resources: Resources, stragglers: int, forced: bool) -> Plan:
+def plan_of(
+    ranked: Sequence[Choice],
+    resources: Resources,
+    stragglers: int,
+    forced: bool,
+    entries: float | None = None,
+) -> Plan:
+    """`entries` are those of the answer, where they are better known than from the profiles."""
     layout, cost = ranked[0].layout, ranked[0].cost
     load, scheme = layout.load, layout.scheme
-    entries = round(load.product_entries)
-    down, across = len(layout.a_panels) // scheme.k_a, len(layout.b_panels) // scheme.k_b
-    groups = sum(1 for _ in layout.groups()) if mixes(scheme) and down * across < 10**5 else None
-    groups = groups or -(-layout.tile_count // (scheme.k_a * scheme.k_b))
-    offsets = 8 * layout.tile_count * load.a.width // len(layout.a_panels) * load.sparse
+    entries = round(load.answer_entries if entries is None else entries)
+    groups, sparse = layout.group_count, load.sparse_answer
+    offsets = 8 * layout.tile_count * load.a.width // len(layout.a_panels) * sparse
+    # Only the tiles on and above the diagonal are stored.
+    stored = entries * float(cost.kept)
     sides = zip((load.a, load.b), layout.retile, strict=True)
     return Plan(
         scheme=scheme,
@@ -118,9 +131,9 @@ def plan_of(ranked: Sequence[Choice], resources: Resources, stragglers: int, for
         bound=ranked[0].bound,
         shape=load.shape,
         dtype=str(layout.numerics.dtype),
-        sparse=load.sparse,
+        sparse=sparse,
         entries=entries,
-        nbytes=entries * (layout.numerics.dtype.itemsize + 4 * load.sparse) + offsets,
+        nbytes=round(stored * (layout.numerics.dtype.itemsize + 4 * sparse)) + offsets,
         tiles=(len(layout.a_panels), len(layout.b_panels)),
         bands=len(layout.bands),
         rounds=groups * len(layout.bands),
@@ -134,6 +147,10 @@ def plan_of(ranked: Sequence[Choice], resources: Resources, stragglers: int, for
         else 1.0,
         seconds=float(cost.seconds),
         work={name: float(seconds) for name, seconds in cost.work.items()},
+        metric=load.query.metric,
+        top_k=load.query.top_k,
+        threshold=load.query.threshold,
+        diagonal=load.query.diagonal,
         alternatives=tuple((c.layout.scheme, float(c.cost.seconds)) for c in ranked[1:4]),
     )
 
@@ -144,6 +161,8 @@ def _reason(ranked: Sequence[Choice], forced: bool) -> str:
     if rival is None:
         if forced:
             return "The scheme was given."
+        if numerics.query.selects:
+            return "Unmixed tasks can select as they go, and write no partial sums."
         if not numerics.finite:
             return "Mixing would spread the NaN or infinity in the operands."
         return "No scheme that mixes fits this many workers and the accuracy asked for."

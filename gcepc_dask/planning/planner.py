@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from dask.utils import format_bytes
@@ -16,18 +16,31 @@ from gcepc_storage.errors import AccuracyError, BudgetError, InputError
 from ..coding.code import code_of
 from ..coding.decoder import Accuracy, minimal_decoding
 from ..coding.scheme import Scheme, surviving
+from ..kernels.rules import SEARCH_WIDTH
 from . import cuts
 from .accuracy import accurate_bands, depth_model
-from .budget import Budget, budget_for, line_bytes
-from .cost import Cost, Setting
+from .budget import budget_for
+from .cost import Cost
 from .layout import Layout
-from .numerics import Numerics, numerics_for
+from .method_costs import cost_of
+from .numerics import numerics_for
+from .setting import Setting
+from .summation import Summation, unmixed_depth, unmixed_summation
 from .workload import Operand, Requirements, Resources, Workload
 
-Grid = tuple[Sequence[range], Sequence[range]]
 
-_COUNTS = sorted({size << power for size in (1, 3) for power in range(18)})
-_COARSE = 3
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """The panels that an earlier run began to fill."""
+
+    panels: tuple[Sequence[range], Sequence[range]]
+    symmetric: bool
+
+
+_COUNTS = sorted({size << power for size in (1, 3, 5, 7) for power in range(18)})
+_COARSE = 5
+# Tiles that each keep a best of their own write entries that are later dropped.
+_CANDIDATES_PENALTY = 1.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +76,48 @@ def rank(
                 others.append(_best_for(scheme, load, resources, requirements, grid))
     if requirements.scheme:
         return [first, *sorted(others, key=lambda choice: choice.cost.seconds)]
+    if load.query.selects:
+        # Only unmixed tasks can select without writing partial sums.
+        return [first]
     return sorted([first, *others], key=lambda choice: choice.cost.seconds)
+
+
+def may_mirror(load: Workload, requirements: Requirements) -> bool:
+    """Whether the answer is symmetric, and the tiles that were asked for allow using that."""
+    tiles = requirements.tiles
+    return load.gram and not load.query.top_k and (not tiles or tiles[0] == tiles[1])
+
+
+def _settings(
+    scheme: Scheme,
+    load: Workload,
+    resources: Resources,
+    requirements: Requirements,
+    grid: Grid | None,
+) -> Iterator[Setting]:
+    a, b, code = load.a, load.b, code_of(scheme)
+    numerics = numerics_for(a, b, code.mixes, requirements.rtol, load.query)
+    # In AᵀA, both sides read through one set of buffers.
+    overhead = a.read_overhead + b.read_overhead * (not load.gram)
+    budget = budget_for(resources, overhead, dense=not (a.sparse or b.sparse))
+    fewest = minimal_decoding(code, Accuracy())
+    assert fewest is not None
+    symmetric = grid.symmetric if grid else may_mirror(load, requirements)
+    summation = Summation() if code.mixes else unmixed_summation(load, numerics)
+    base = Setting(
+        load, scheme, len(fewest.slots), numerics, budget, resources.workers, symmetric, summation
+    )
+    for setting in base.variants(bool(requirements.tiles)):
+        if setting.method != "join" or not symmetric:
+            yield setting
+        elif not (grid or requirements.tiles):
+            # A bucket serves a whole row of tiles.
+            yield dataclasses.replace(setting, symmetric=False)
+
+
+def _multiples(setting: Setting) -> tuple[int, int]:
+    k_a, k_b = setting.scheme.k_a, setting.scheme.k_b
+    return (math.lcm(k_a, k_b),) * 2 if setting.symmetric else (k_a, k_b)
 
 
 def _best_for(
@@ -73,65 +127,81 @@ def _best_for(
     requirements: Requirements,
     grid: Grid | None,
 ) -> Choice:
-    a, b, code = load.a, load.b, code_of(scheme)
-    numerics = numerics_for(a, b, code.mixes, requirements.rtol)
-    overhead = a.read_overhead + b.read_overhead
-    budget = budget_for(resources, overhead, dense=not (a.sparse or b.sparse))
-    symmetric = load.gram and (
-        not requirements.tiles or requirements.tiles[0] == requirements.tiles[1]
-    )
-    multiples = (math.lcm(scheme.k_a, scheme.k_b),) * 2 if symmetric else (scheme.k_a, scheme.k_b)
-    fewest = minimal_decoding(code, Accuracy())
-    assert fewest is not None
-    setting = Setting(
-        load, scheme, len(fewest.slots), numerics, budget, resources.workers, symmetric
-    )
-    cost = functools.partial(Cost, setting)
-    least = [len(panels) for panels in grid] if grid else [1, 1]
-    down, across = map(_counts, (a, b), multiples, requirements.tiles or (None, None), least)
-    lanes = resources.workers * budget.lanes
-    options = {*_COUNTS[:24], *(lanes * i for i in (1, 2, 3, 4, 6, 8))}
-    most_bands = min(max(1, a.height), 4096 + 8 * lanes)
-    band_counts = np.array(sorted(count for count in options if count <= most_bands))
-    best = _search(cost, down, None if symmetric else across, band_counts)
-    if best is None:
-        raise _too_large(
-            load, int(down[-1]), int(across[-1]), numerics, budget, resources, requirements
-        )
+    found, refusal = [], None
+    least = [len(panels) for panels in grid.panels] if grid else [1, 1]
+    for setting in _settings(scheme, load, resources, requirements, grid):
+        forced = requirements.tiles or (None, None)
+        down, across = map(_counts, (load.a, load.b), _multiples(setting), forced, least)
+        cost = functools.partial(cost_of, setting)
+        if best := _search(cost, down, None if setting.symmetric else across, _bands(setting)):
+            merged = load.query.top_k and not setting.whole_rows and setting.undivided
+            seconds = float(cost(*best).seconds) * (_CANDIDATES_PENALTY if merged else 1)
+            found.append((seconds, setting, best))
+        elif refusal is None:
+            refusal = _too_large(setting, down[-1], across[-1], resources, requirements)
+    if refusal and not found:
+        raise refusal
+    _, setting, counts = min(found, key=lambda option: option[0])
+    return _choice(setting, counts, grid, bool(requirements.tiles))
 
+
+def _bands(setting: Setting) -> np.ndarray:
+    """The numbers of bands to try."""
+    if setting.method != "panels" or (setting.load.query.selects and setting.undivided):
+        return np.array([1])
+    lanes = setting.workers * setting.budget.lanes
+    options = {*_COUNTS[:44], *(lanes * i for i in (1, 2, 3, 4, 6, 8))}
+    most = min(max(1, setting.load.a.height), 4096 + 8 * lanes)
+    return np.array(sorted(count for count in options if count <= most))
+
+
+def _choice(
+    setting: Setting, counts: tuple[int, int, int], grid: Grid | None, forced: bool
+) -> Choice:
+    """Cut the operands into about so many panels and bands."""
+    load, scheme, numerics, code = (
+        setting.load,
+        setting.scheme,
+        setting.numerics,
+        code_of(setting.scheme),
+    )
     # Balancing entries makes some panels wider than the rest; their lines must still fit.
-    widest = budget.room // (4 * line_bytes(1, 1, scheme, numerics))
+    widest = int(setting.budget.room // (4 * setting.line_bytes(1, 1)))
+    widest = min(widest, SEARCH_WIDTH) if setting.method == "search" else widest
+    kept = grid.panels if grid else (None, None)
     panels = [
-        _panels(load, side, count, multiple, kept, widest, bool(requirements.tiles))
-        for side, count, multiple, kept in zip(
-            (a, b), best[:2], multiples, grid or (None, None), strict=True
+        _panels(load, side, count, multiple, earlier, widest, forced)
+        for side, count, multiple, earlier in zip(
+            (load.a, load.b), counts[:2], _multiples(setting), kept, strict=True
         )
     ]
-    run, depth = depth_model(load, scheme, budget, panels)
-    row_bands = cuts.balanced([a.profile.rows, b.profile.rows], best[2])
-    row_bands, accuracy = accurate_bands(row_bands, code, numerics, depth)
-    for side in a, b:
-        most = cuts.entries_within(side.profile.rows, row_bands)[1]
-        row_bands = [band for band, entries in zip(row_bands, most, strict=True) if entries]
-    final = cost(len(panels[0]), len(panels[1]), max(1, len(row_bands)))
+    if code.mixes:
+        run, depth = depth_model(load, scheme, setting.budget, panels)
+        setting = dataclasses.replace(setting, summation=Summation(run))
+    else:
+        depth = unmixed_depth(load, scheme, setting.summation)
+    bands = cuts.balanced([load.a.profile.rows, load.b.profile.rows], counts[2])
+    bands, accuracy = accurate_bands(bands, code, numerics, depth)
+    # A shifted column has entries in every row.
+    for side in () if load.query.centred else (load.a, load.b):
+        most = cuts.entries_within(side.profile.rows, bands)[1]
+        bands = [band for band, entries in zip(bands, most, strict=True) if entries]
+    if len(bands) > 1:
+        setting = dataclasses.replace(setting, method="panels", whole_rows=False)
+    cost = cost_of(setting, len(panels[0]), len(panels[1]), max(1, len(bands)))
     layout = Layout(
-        load=load,
-        scheme=scheme,
-        numerics=numerics,
-        budget=budget,
+        setting=setting,
         accuracy=accuracy,
-        run=run,
         a_panels=panels[0],
         b_panels=panels[1],
-        bands=row_bands,
-        symmetric=symmetric,
-        retile=(bool(final.reads[0][2]), bool(final.reads[-1][2])),
-        task_seconds=float(final.task_seconds),
-        sum_seconds=float(final.sum_seconds),
+        bands=bands,
+        retile=(bool(cost.reads[0][2]), bool(cost.reads[-1][2])),
+        task_seconds=float(cost.task_seconds),
+        sum_seconds=float(cost.sum_seconds),
     )
     healthy = minimal_decoding(code, accuracy)
     assert healthy is not None
-    return Choice(layout, final, len(healthy.slots), 0.0 if numerics.exact else healthy.bound)
+    return Choice(layout, cost, len(healthy.slots), numerics.bound(healthy.bound))
 
 
 def _search(
@@ -190,21 +260,16 @@ def _even(side: Operand, count: int) -> list[range]:
 
 
 def _too_large(
-    load: Workload,
-    m: int,
-    n: int,
-    numerics: Numerics,
-    budget: Budget,
-    resources: Resources,
-    requirements: Requirements,
+    setting: Setting, m: int, n: int, resources: Resources, requirements: Requirements
 ) -> BudgetError:
-    height, width = -(-load.a.width // m), -(-load.b.width // n)
-    needed = 2 * line_bytes(height, width, requirements.scheme or Scheme(), numerics)
+    load = setting.load
+    height, width = int(-(-load.a.width // m)), int(-(-load.b.width // n))
+    needed = 2 * setting.line_bytes(height, width)
     if not load.sparse:
-        needed += height * width * numerics.working.itemsize
+        needed += height * width * setting.cell_bytes
     return BudgetError(
         f"A task for one {height:,} × {width:,} tile needs at least "
-        f"{format_bytes(budget.worker_bytes(needed))} on its worker, which is allowed "
+        f"{format_bytes(int(setting.budget.worker_bytes(needed)))} on its worker, which is allowed "
         f"{format_bytes(resources.memory)}. Raise memory (--memory)"
         + (", or ask for more tiles." if requirements.tiles else ".")
     )

@@ -13,6 +13,7 @@ from gcepc_storage.matrix import DENSE_TILE_WIDTH, Matrix, Windowed
 from gcepc_storage.profile import Profile, Spread
 
 from ..coding.scheme import Scheme
+from ..kernels.query import Query
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,10 +76,29 @@ class Workload:
     b: Operand
     gram: bool = False
     """Whether `b` is `a`, so that the product is symmetric."""
+    query: Query = dataclasses.field(default_factory=Query)
 
     @property
     def sparse(self) -> bool:
-        return self.a.sparse and self.b.sparse
+        """Whether the sums are."""
+        return self.a.sparse and self.b.sparse and not self.query.centred
+
+    @property
+    def sparse_answer(self) -> bool:
+        return self.sparse or self.query.selects
+
+    @functools.cached_property
+    def longest_row(self) -> float:
+        """No row of the sums has more entries than this."""
+        bound = self.a.profile.longest_column * self.b.profile.transposed().longest_column
+        return float(min(bound, self.b.width) if self.sparse else self.b.width)
+
+    @functools.cached_property
+    def answer_entries(self) -> float:
+        """A rough guess at what a threshold keeps is enough to choose a layout."""
+        query, kept = self.query, self.product_entries
+        kept *= 1 if query.threshold is None else 0.05
+        return min(kept, self.a.width * float(query.top_k)) if query.top_k else kept
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -131,6 +151,7 @@ class Requirements:
     rtol: float = 1e-10
     tiles: tuple[int, int] | None = None
     share_workers: bool = False
+    query: Query = dataclasses.field(default_factory=Query)
 
     def check(self) -> None:
         """Refuse requirements that contradict each other."""

@@ -16,6 +16,8 @@ from gcepc_storage.matrix import ROW_BYTES, Windowed
 from ..coding.code import Code
 from ..kernels.accumulators import row_view
 from ..kernels.combine import weighted_sum
+from ..kernels.metrics import Columns
+from ..kernels.query import Query
 from ..kernels.scaling import Norms
 
 
@@ -28,13 +30,17 @@ class Piece:
 
 @dataclasses.dataclass
 class Share:
-    """Σ weight·window of `matrix`, each padded to `shape`; scaled first if there are `norms`."""
+    """Σ weight·window of `matrix`, each padded to `shape`; prepared first if there are `norms`.
+
+    Those are the table of the `Columns` of `metric`, with a row for each column.
+    """
 
     matrix: Windowed
     pieces: list[Piece]
     shape: tuple[int, int]
     norms: Windowed | None = None
-    _scales: dict[range, Norms] = dataclasses.field(default_factory=dict)
+    metric: str = "dot"
+    _columns: dict[range, Columns] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def window(cls, matrix: Windowed) -> Share:
@@ -44,14 +50,42 @@ class Share:
     def sparse(self) -> bool:
         return self.matrix.sparse
 
+    def columns(self, cols: range) -> Share:
+        """Some columns of a share that is one window."""
+        (piece,) = self.pieces
+        window = Piece(piece.weight, piece.rows, piece.cols[blocks.as_slice(cols)])
+        return Share(self.matrix, [window], (self.shape[0], len(cols)), self.norms, self.metric)
+
+    def rows(self, rows: range) -> Share:
+        """Some rows of a share that is one window."""
+        (piece,) = self.pieces
+        window = Piece(piece.weight, piece.rows[blocks.as_slice(rows)], piece.cols)
+        return Share(self.matrix, [window], (len(rows), self.shape[1]), self.norms, self.metric)
+
+    def _columns_of(self, cols: range) -> Columns:
+        assert self.norms is not None
+        if cols not in self._columns:
+            self._columns[cols] = read_columns(self.metric, self.norms, cols)
+        return self._columns[cols]
+
+    def _shifted_bytes(self) -> int:
+        """What each row gains from the columns that are shifted, and so made full."""
+        if not (self.sparse and Query(self.metric).centred):
+            return 0
+        shifted = sum(np.count_nonzero(self._columns_of(p.cols).shift) for p in self.pieces)
+        return int(shifted) * blocks.entry_bytes(self.matrix.dtype, sparse=True)
+
     def most_bytes(self) -> int:
         """A size that the share does not exceed."""
         if not self.sparse:
             return self.shape[0] * self.shape[1] * blocks.entry_bytes(self.matrix.dtype, False)
-        return sum(self.matrix.window_bytes(piece.rows, piece.cols) for piece in self.pieces)
+        stored = sum(self.matrix.window_bytes(piece.rows, piece.cols) for piece in self.pieces)
+        return stored + self.shape[0] * self._shifted_bytes()
 
     def occupied_rows(self, rows: range) -> range:
         """A part of `rows` that holds all their entries."""
+        if self._shifted_bytes():
+            return rows
         found = [
             blocks.shift(part, -piece.rows.start)
             for piece in self.pieces
@@ -61,7 +95,7 @@ class Share:
 
     def row_bytes(self, rows: range) -> np.ndarray:
         """What reading each of `rows` takes, at most."""
-        total = np.full(len(rows), 1, np.int64)
+        total = np.full(len(rows), 1 + self._shifted_bytes(), np.int64)
         for piece in self.pieces:
             if part := piece.rows[blocks.as_slice(rows)]:
                 total[: len(part)] += self.matrix.row_bytes(part, piece.cols)
@@ -80,11 +114,7 @@ class Share:
 
     def _read(self, rows: range, cols: range) -> Block:
         block = self.matrix.read(rows, cols)
-        if self.norms is None:
-            return block
-        if cols not in self._scales:
-            self._scales[cols] = read_norms(self.norms, cols)
-        return self._scales[cols].divide(block)
+        return block if self.norms is None else self._columns_of(cols).prepare(block)
 
 
 @dataclasses.dataclass
@@ -107,6 +137,12 @@ class Held:
     def occupied_rows(self, rows: range) -> range:
         return rows
 
+    def columns(self, cols: range) -> Held:
+        return self if len(cols) == self.shape[1] else Held(self.block[:, blocks.as_slice(cols)])
+
+    def rows(self, rows: range) -> Held:
+        return Held(self.read(rows))
+
     def __sizeof__(self) -> int:
         # Dask's memory accounting falls back on this.
         return blocks.block_bytes(self.block)
@@ -127,6 +163,10 @@ def read_norms(norms: Windowed, cols: range) -> Norms:
     return Norms.from_array(norms.read(cols, range(2)))
 
 
+def read_columns(metric: str, table: Windowed, cols: range) -> Columns:
+    return Columns.from_table(metric, table.read(cols, table.whole[1]))
+
+
 def shares_of(
     code: Code,
     slot: int,
@@ -135,11 +175,12 @@ def shares_of(
     band: range,
     panels: Sequence[range],
     norms: Windowed | None,
+    metric: str = "dot",
 ) -> list[Share]:
     """One operand's shares for a slot of the round over `band` and `panels`."""
     row_blocks = blocks.split(band, code.row_blocks)
     cols = range(panels[0].start, panels[-1].stop)
-    scales = norms and norms.crop(cols, range(2))
+    scales = norms and norms.crop(cols, norms.whole[1])
     shares = []
     for term in code.terms(slot):
         mixed = row_blocks[blocks.as_slice(term.blocks)]
@@ -151,5 +192,5 @@ def shares_of(
         ]
         shape = max(map(len, mixed)), max(map(len, panels))
         window = matrix.crop(range(mixed[0].start, mixed[-1].stop), cols)
-        shares.append(Share(window, pieces, shape, scales))
+        shares.append(Share(window, pieces, shape, scales, metric))
     return shares

@@ -12,6 +12,8 @@ from gcepc_storage import blocks
 from gcepc_storage.blocks import Block
 from gcepc_storage.matrix import SLAB_BYTES, Windowed, aligned_slabs
 
+from ..kernels.moments import Moments
+from ..kernels.probes import probe
 from ..kernels.scaling import Norms, column_squares, floating, ldexp, with_values
 from .context import check_wanted
 
@@ -122,9 +124,15 @@ def through_operands(
 
 
 def through_product(
-    c: Windowed, rows: range, cols: range, down: ColumnScaling, across: ColumnScaling, x: Any
+    c: Windowed,
+    rows: range,
+    cols: range,
+    down: ColumnScaling,
+    across: ColumnScaling,
+    x: Any,
+    narrow: Any,
 ) -> tuple[range, np.ndarray, np.ndarray]:
-    """C·x over a window, and the sum of the squares of each of its scaled rows."""
+    """C·x over a window, and if it was rounded to a `narrow` dtype, its scaled rows' squares."""
     dtype = x.dtype if down.norms is None else np.result_type(x, c.dtype)
     total, squares = np.zeros((len(rows), TRIALS), dtype), np.zeros(len(rows))
     for row, col, block in _pieces(c, rows, cols):
@@ -133,8 +141,62 @@ def through_product(
             block, right = across.apply(block, col)
             block, left = down.apply(block, row, rows=True)
             total[part] += _scaled(block @ _scaled(x[col : col + block.shape[1]], right), left)
-            if down.norms is not None and c.dtype.itemsize < (16 if c.dtype.kind == "c" else 8):
+            if down.norms is not None and narrow:
                 weights = np.ones((block.shape[1], 1)) if right is None else right**2
                 sums = with_values(block, np.abs(blocks.values(block)) ** 2) @ weights
                 squares[part] += (sums if left is None else sums * left**2)[:, 0]
     return rows, total, squares
+
+
+def column_moments(matrix: Windowed, rows: range, cols: range) -> tuple[range, Moments]:
+    moments = Moments.empty(len(cols))
+    for _, first, block in _stored_pieces(matrix, rows, cols):
+        moments.include(block, first - cols.start)
+    return cols, moments
+
+
+def _stored_pieces(matrix: Windowed, rows: range, cols: range) -> Iterator[tuple[int, int, Block]]:
+    for piece in matrix.stored_pieces(rows, cols, _SLAB):
+        check_wanted()
+        yield piece
+
+
+def _random_columns(seed: int, width: int) -> np.ndarray:
+    """For `probe`: values of size 1 to 2 and either sign, each beside a zero."""
+    columns = blocks.allocate((width, 2), np.float64)
+    values = np.random.default_rng(seed).uniform(-1, 1, width)
+    columns[:, 0] = values + np.copysign(1, values)
+    return columns
+
+
+def _probe_window(
+    matrix: Windowed, window: tuple[range, range], lines: np.ndarray, columns: Any, forward: bool
+) -> None:
+    for row, col, block in _stored_pieces(matrix, *window):
+        top, (height, width) = row - window[0].start, block.shape
+        probe(block, lines[top : top + height], columns[col : col + width], forward)
+
+
+def probe_operands(rows: range, a: Windowed, b: Windowed, seed: int) -> dict[str, Any]:
+    """Aᵀ(B·x) over some rows, and the squares of both operands' columns there."""
+    across, down = _random_columns(seed, b.shape[1]), blocks.allocate((a.shape[1], 2), np.float64)
+    for stretch in blocks.steps(rows, 2**22):
+        middle = blocks.allocate(len(stretch), np.float64)
+        if a is b and not a.column_major:
+            for slab in a.slabs(a.occupied_rows(stretch), a.whole[1], _SLAB):
+                check_wanted()
+                block = a.read(slab, a.whole[1])
+                lines = middle[blocks.as_slice(blocks.shift(slab, -stretch.start))]
+                probe(block, lines, across, forward=True)
+                probe(block, lines, down, forward=False)
+        else:
+            _probe_window(b, (stretch, b.whole[1]), middle, across, forward=True)
+            _probe_window(a, (stretch, a.whole[1]), middle, down, forward=False)
+    return {"down": down, "across": None if a is b else across[:, 1].copy()}
+
+
+def probe_product(c: Windowed, rows: range, cols: range, seed: int) -> dict[str, Any]:
+    """C·x over a window, and which of its columns have an entry that is not zero."""
+    across, lines = _random_columns(seed, c.shape[1]), blocks.allocate(len(rows), np.float64)
+    _probe_window(c, (rows, cols), lines, across, forward=True)
+    return {"rows": rows, "lines": lines, "used": np.packbits(across[:, 1] != 0)}

@@ -16,11 +16,13 @@ from distributed import Client
 import gcepc_dask as gcepc
 from gcepc_dask.coding.code import code_of
 from gcepc_dask.coding.decoder import Accuracy, minimal_decoding
+from gcepc_dask.kernels.query import Query
 from gcepc_dask.kernels.rules import ACCURATE_RUN, BLAS_RUN
 from gcepc_dask.kernels.scaling import Norms
 from gcepc_dask.planning.budget import budget_for
 from gcepc_dask.planning.workload import Resources
 from gcepc_dask.worker import tasks
+from gcepc_dask.worker.output import Finish, Target
 from gcepc_dask.worker.shares import shares_of
 from gcepc_storage.location import Location
 from gcepc_storage.matrix import Windowed
@@ -106,7 +108,7 @@ def _tile_costs(
     how = tasks.Arithmetic(FLOAT, True, run, budget_for(WORKER, dense=not sparse).slab, 0, 1)
     decoding = minimal_decoding(code, Accuracy())
     assert decoding is not None
-    scratch = tasks.Target(folder, cols, cols, FLOAT, sparse=False)
+    scratch = Target(folder, cols, cols, FLOAT, sparse=False)
     accumulating, writing, responses = [], [], []
     for slot in decoding.slots:
         shares = (
@@ -121,9 +123,10 @@ def _tile_costs(
         accumulating.append(summed - began)
         writing.append(time.process_time() - summed)
     terms = list(zip(decoding.weights[0].tolist(), responses, strict=True))
-    unscaling = tasks.Unscaling(*norms, decoding.noise, mixed=True) if code.mixes else None
+    tables = tuple(norms) if code.mixes else None
+    finish = Finish(Query(), cols, cols, FLOAT, tables, decoding.noise, code.mixes)
     tile = dataclasses.replace(scratch, sparse=sparse)
-    combining, _ = _timed(2, tasks.combine, how, terms, tile, unscaling)
+    combining, _ = _timed(2, tasks.combine, how, terms, tile, finish)
     return TaskCosts(float(np.median(accumulating)), float(np.median(writing)), combining)
 
 

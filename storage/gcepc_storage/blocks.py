@@ -122,6 +122,13 @@ def values(block: Block) -> np.ndarray:
     return entries
 
 
+def entry_columns(block: Block) -> np.ndarray:
+    """The column of each stored entry of a CSR or CSC block."""
+    if block.format == "csr":
+        return np.asarray(block.indices)
+    return np.repeat(np.arange(block.shape[1], dtype=block.indices.dtype), np.diff(block.indptr))
+
+
 def cast(block: Block, dtype: Any) -> Block:
     """The block in `dtype`, sharing what it can. SciPy's `astype` would sort and copy indices."""
     if block.dtype == dtype:

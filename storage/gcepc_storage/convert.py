@@ -17,9 +17,8 @@ from .export.target import TABLES, check_target, output_format
 from .formats.sequential import Sequential, sorted_pieces
 from .labels import Labels
 from .location import Location
-from .matrix import Matrix, Transposed, Windowed
+from .matrix import Matrix, TransposedSource, Windowed
 from .opening import open_matrix
-from .store import sorting
 from .store.copying import store_pieces, write_tiles
 from .store.folder import TileFolder
 from .store.stored_matrix import StoredMatrix
@@ -133,13 +132,8 @@ def _write_table(
 
 def _tiles(matrix: Matrix, folder: TileFolder, client: Any) -> StoredMatrix:
     """A copy in row-major tiles."""
-    if isinstance(matrix, Windowed) and matrix.column_major:
-        if isinstance(matrix, Transposed):
-            # Its own pieces are transposed blocks, with an offset for every row in each.
-            stored = matrix.base
-            found = (sorting.block_entries(*piece) for piece in stored.pieces(*stored.whole))
-            batches = (sorting.Entries(cols, rows, values) for rows, cols, values in found)
-        else:
-            batches = (sorting.block_entries(*piece) for piece in matrix.pieces(*matrix.whole))
-        return store_pieces(sorted_pieces(batches, matrix), folder, matrix)
+    if isinstance(matrix, TransposedSource) or (
+        isinstance(matrix, Windowed) and matrix.column_major
+    ):
+        return store_pieces(sorted_pieces(matrix.entry_batches(), matrix), folder, matrix)
     return write_tiles(matrix, folder, client)

@@ -46,10 +46,11 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         if hasattr(cache, "_cache_file"):
             cache._cache_file = _Files(Path(cache.cache_path), function)
             dispatcher._cache = cache
-    return dispatcher  # type: ignore[no-any-return]
+    return dispatcher
 
 
-inlined: Any = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+_UNWRAPPED: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+inlined: Any = numba.njit(forceinline=True, **_OPTIONS | _UNWRAPPED)
 """For a piece of a `compiled` function."""
 
 

@@ -33,6 +33,20 @@ class Labels:
     def arrow(self) -> Any:
         return self._read()
 
+    def find(self, name: str) -> np.ndarray:
+        """The positions of a name, which for integers is written in digits."""
+        import pyarrow.compute as pc
+
+        found: np.ndarray = pc.indices_nonzero(
+            pc.equal(self.arrow.cast("large_string"), name)
+        ).to_numpy()
+        return found.astype(np.int64)
+
+    def position(self, name: str, axis: str) -> int:
+        if len(found := self.find(name)) != 1:
+            raise KeyError(f"{len(found) or 'No'} {axis}s have the label {name!r}.")
+        return int(found[0])
+
     def to_numpy(self) -> np.ndarray:
         """As int64, or as `str` objects."""
         names: np.ndarray = self.arrow.to_numpy(zero_copy_only=False)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import abc
 import contextlib
 import functools
+import itertools
 import math
 from collections.abc import Callable, Generator, Iterator
 from typing import Any, Self
@@ -12,12 +13,15 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from . import blocks, presentation
+from . import blocks, indexing, presentation
 from .blocks import Block
+from .entries import Entries, block_entries, block_of, chosen_entries
 from .errors import BudgetError
+from .indexing import Lines
 from .labels import Labels
 from .location import Location
 from .profile import Profile
+from .to_pandas import frame_of
 
 SLAB_BYTES = 16 * 2**20
 """How much is read at a time, where no budget says otherwise."""
@@ -47,6 +51,9 @@ class Matrix(abc.ABC):
     dtype : numpy.dtype
     sparse : bool
         Whether absent entries are zeros that are not stored.
+
+    Indexing, as in ``matrix[[3, 7], :100]``, follows NumPy and reads only what it must. It gives a
+    SciPy array if the matrix is sparse, and a NumPy one if not. Text is taken as a label.
     """
 
     shape: tuple[int, int]
@@ -96,6 +103,14 @@ class Matrix(abc.ABC):
         """All of it as (first row, first column, block), in an order that suits writing tiles."""
         raise NotImplementedError
 
+    def entry_batches(self) -> Iterator[Entries]:
+        """One pass over the entries, in any order and perhaps repeated. It writes nothing."""
+        array = self.to_dask()
+        tops, lefts = ([0, *itertools.accumulate(sizes)] for sizes in array.chunks)
+        for i, j in np.ndindex(array.numblocks):
+            chunk = array.blocks[i, j].compute()
+            yield block_entries(tops[i], lefts[j], chunk.tocsr() if self.sparse else chunk)
+
     def profile(self) -> Profile:
         return self.known_profile or self.measure()
 
@@ -111,6 +126,7 @@ class Matrix(abc.ABC):
 
     def describe(self) -> dict[str, Any]:
         counted = {"entries": self.known_profile.entries} if self.known_profile else {}
+        named = [axis for axis, side in zip(("rows", "columns"), self.labels, strict=True) if side]
         return {
             "location": self.location and str(self.location),
             "format": self.format,
@@ -118,6 +134,7 @@ class Matrix(abc.ABC):
             "dtype": str(self.dtype),
             "sparse": self.sparse,
             **counted,
+            **({"labels": " and ".join(named)} if named else {}),
             **self.details(),
         }
 
@@ -138,12 +155,83 @@ class Matrix(abc.ABC):
                 f"{self!r} does not fit in memory ({error}). Use to_dask() or convert()."
             ) from None
 
+    def transposed(self) -> Matrix:
+        return TransposedSource(self)
+
+    @property
+    def T(self) -> Matrix:
+        """The transpose, as a view: nothing is read or copied."""
+        return self.transposed()
+
+    def take(self, rows: Lines, cols: Lines) -> Block:
+        """A new block of these rows and columns."""
+        chosen = (
+            None if len(x) == side else np.asarray(x)
+            for x, side in zip((rows, cols), self.shape, strict=True)
+        )
+        found = chosen_entries(self.entry_batches(), self.dtype, *chosen)
+        return block_of(found, (len(rows), len(cols)), self.sparse, repr(self))
+
+    def __getitem__(self, key: Any) -> Any:
+        down, across = indexing.parse(key, self.shape, self.labels)
+        with self._loading():
+            return indexing.arranged(self.take(down.lines, across.lines), down.key, across.key)
+
+    def diagonal(self) -> np.ndarray:
+        """The entries (i, i), as a NumPy vector."""
+        found = blocks.allocate(min(self.shape), self.dtype)
+        for batch in self._near_diagonal():
+            on = batch.take(batch.rows == batch.cols)
+            np.add.at(found, on.rows, on.values)
+        return found
+
+    def _near_diagonal(self) -> Iterator[Entries]:
+        return self.entry_batches()
+
+    @property
+    def nnz(self) -> int:
+        """The entries that a sparse matrix stores, or that are not zero in a dense one.
+
+        Our own sparse stores know it. Others are read to count it.
+        """
+        if self.sparse:
+            return self._count_entries()
+        return sum(int(np.count_nonzero(batch.values)) for batch in self.entry_batches())
+
+    def _count_entries(self) -> int:
+        return self.profile().entries
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if copy is False:
+            raise ValueError("A Matrix is not in memory, so an array of it is always a copy.")
+        return np.asarray(self.to_numpy(), dtype)
+
+    def to_pandas(self, rows: Any = None) -> Any:
+        """Load the matrix, or some `rows`, as a `pandas.DataFrame` with its labels.
+
+        A sparse one gives a table of ``row``, ``column`` and ``value``, with each row's best first
+        if it came from `top_k`. A dense one keeps its shape. `rows` are as for indexing: numbers
+        are positions, and text is a label.
+        """
+        if rows is None:
+            return frame_of(
+                self.to_scipy() if self.sparse else self.to_numpy(),
+                None,
+                self.labels,
+                self.best_first,
+            )
+        if isinstance(rows, slice):
+            rows = np.arange(*rows.indices(self.shape[0]))
+        chosen = indexing.positions(rows, self.shape[0], self.labels[0], "row").reshape(-1)
+        return frame_of(self[chosen], chosen, self.labels, self.best_first)
+
     def to_scipy(self) -> sp.csr_array:
         """Load the matrix as a SciPy CSR array with sorted indices."""
         with self._loading():
             block = self.load()
             # SciPy's sparse arrays have no half precision.
-            block = sp.csr_array(block.astype("f4") if block.dtype == np.float16 else block)
+            if not sp.issparse(block):
+                block = sp.csr_array(block.astype("f4") if block.dtype == np.float16 else block)
             block.sort_indices()
             return block
 
@@ -235,12 +323,40 @@ class Windowed(Matrix):
                 for panel in blocks.steps(cols, width) if heavy else [cols]:
                     yield slab.start, panel.start, self.read(slab, panel)
 
+    def stored_pieces(
+        self, rows: range, cols: range, limit: int = SLAB_BYTES
+    ) -> Iterator[tuple[int, int, Block]]:
+        """As `pieces`, but what is stored by columns comes as CSC, which spares transposing it."""
+        return self.pieces(rows, cols, limit)
+
+    def entry_batches(self) -> Iterator[Entries]:
+        return self._entries_of(*self.whole)
+
     @property
     def whole(self) -> tuple[range, range]:
         return range(self.shape[0]), range(self.shape[1])
 
     def transposed(self) -> Windowed:
         return Transposed(self)
+
+    def take(self, rows: Lines, cols: Lines) -> Block:
+        across, parts = indexing.span_of(cols), []
+        if not (len(rows) and across):
+            return blocks.zeros((len(rows), len(cols)), self.dtype, self.sparse)
+        wanted = indexing.within(cols, across)[0]
+        for run in indexing.runs(rows, self.grain[0]):
+            for slab in self.slabs(run, across, SLAB_BYTES // 4):
+                block = self.read(slab, across)
+                parts.append(indexing.picked(block, indexing.within(rows, slab)[0], wanted).copy())
+        return blocks.stack_rows(parts)
+
+    def _near_diagonal(self) -> Iterator[Entries]:
+        size = min(self.shape)
+        for span in blocks.steps(range(size), max(1, size) if self.sparse else DENSE_TILE_WIDTH):
+            yield from self._entries_of(span, span)
+
+    def _entries_of(self, rows: range, cols: range) -> Iterator[Entries]:
+        return (block_entries(*piece) for piece in self.stored_pieces(rows, cols, SLAB_BYTES // 2))
 
     def measure_window(
         self, rows: range, cols: range, limit: int = SLAB_BYTES, check: Check = lambda: None
@@ -299,6 +415,18 @@ class Transposed(Windowed):
     def transposed(self) -> Windowed:
         return self.base
 
+    def take(self, rows: Lines, cols: Lines) -> Block:
+        return blocks.transpose(self.base.take(cols, rows))
+
+    def diagonal(self) -> np.ndarray:
+        return self.base.diagonal()
+
+    def _count_entries(self) -> int:
+        return self.base.nnz
+
+    def load(self) -> Block:
+        return blocks.transpose(self.base.load())
+
     @property
     def grain(self) -> tuple[int, int]:
         return self.base.grain[1], self.base.grain[0]
@@ -332,10 +460,50 @@ class Transposed(Windowed):
             for col, row, block in self.base.pieces(cols, band, limit):
                 yield row, col, blocks.transpose(block)
 
+    def stored_pieces(
+        self, rows: range, cols: range, limit: int = SLAB_BYTES
+    ) -> Iterator[tuple[int, int, Block]]:
+        for col, row, block in self.base.stored_pieces(cols, rows, limit):
+            yield row, col, block.T
+
     def measure_window(
         self, rows: range, cols: range, limit: int = SLAB_BYTES, check: Check = lambda: None
     ) -> Profile:
         return self.base.measure_window(cols, rows, limit, check).transposed()
+
+
+class TransposedSource(Matrix):
+    """The transpose of a matrix that cannot be read by windows, as a view."""
+
+    def __init__(self, base: Matrix) -> None:
+        self.base, self.shape, self.labels = base, base.shape[::-1], base.labels[::-1]
+        self.dtype, self.sparse, self.format = base.dtype, base.sparse, base.format
+        self.location = base.location
+
+    def fingerprint(self) -> str | None:
+        digest = self.base.fingerprint()
+        return digest and f"{digest}.T"
+
+    def transposed(self) -> Matrix:
+        return self.base
+
+    def measure(self) -> Profile:
+        return self.base.profile().transposed()
+
+    def load(self) -> Block:
+        return blocks.transpose(self.base.load())
+
+    def to_dask(self) -> Any:
+        return self.base.to_dask().T
+
+    def entry_batches(self) -> Iterator[Entries]:
+        return (Entries(cols, rows, values) for rows, cols, values in self.base.entry_batches())
+
+    def take(self, rows: Lines, cols: Lines) -> Block:
+        return blocks.transpose(self.base.take(cols, rows))
+
+    def _count_entries(self) -> int:
+        return self.base.nnz
 
 
 def aligned_slabs(

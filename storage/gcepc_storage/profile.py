@@ -102,7 +102,11 @@ class Profile:
     def add_block(self, block: Block, row: int = 0, col: int = 0) -> None:
         """Count a block whose first entry lies at (`row`, `col`)."""
         height, width = block.shape
-        if sp.issparse(block):
+        if sp.issparse(block) and block.format == "csc":
+            turned = self.transposed()
+            turned.add_block(block.T, col, row)
+            vars(self).update(vars(turned.transposed()))
+        elif sp.issparse(block):
             self.rows.add_run(row, np.diff(block.indptr))
             self.cols.add_lines(col, block.indices, width)
             if (at := self._add_values(block.data)) is not None:

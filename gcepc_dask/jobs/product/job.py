@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import dataclasses
-import functools
-import hashlib
-from collections.abc import Callable, Sequence
+import math
+import warnings
+from collections.abc import Callable
 
 import numpy as np
 
@@ -17,23 +16,45 @@ from gcepc_storage.store.stored_matrix import StoredMatrix
 from gcepc_storage.store.tile import Tile
 from gcepc_storage.store.transaction import Transaction
 
+from ...kernels.query import Query
+from ...kernels.scaling import ldexp
 from ...planning.layout import Layout
 from ...planning.numerics import largest_sum
 from ...planning.plan import Plan, plan_of
-from ...planning.planner import Choice, choose, rank
-from ...planning.workload import Requirements, Workload
-from ...worker import tasks
+from ...planning.planner import choose, rank
+from ...planning.workload import Requirements
+from ...worker.shares import read_norms
 from .. import prepare
-from ..factors import Factors
+from ..factors import Factors, sparse_ids
 from ..session import Session
-from .rounds import ProductRounds, Side
+from ..statistics import Statistics
+from .resume import assembled, missing, resume
+from .rounds import ProductRounds
+from .size import warn_of_disk
+from .sources import sources_for
+
+_LONG_SECONDS = 30
 
 
 def readable(run: Session, factors: Factors, folder: TileFolder) -> Factors:
     """The operands where the workers can read them, with their profiles known."""
+    return surveyed(run, factors, Query(), folder)[0]
+
+
+def surveyed(
+    run: Session, factors: Factors, query: Query, folder: TileFolder
+) -> tuple[Factors, list[Statistics]]:
+    """The same, with the statistics of A and, unless it is A, of B, if the metric needs them."""
     staged = [prepare.stage(run.driver, matrix, folder) for matrix in factors.distinct]
-    staged = [prepare.profiled(run.driver, matrix, run.budget) for matrix in staged]
-    return Factors(staged[0], staged[-1], factors.flip)
+    if query.metric == "dot":
+        staged = [prepare.profiled(run.driver, matrix, run.budget) for matrix in staged]
+        return Factors(staged[0], staged[-1], factors.flip), []
+    sides = Factors(staged[0], staged[-1], factors.flip).sides[: 1 if factors.gram else 2]
+    found = [Statistics.measure(run.driver, side, folder, run.budget) for side in sides]
+    profiles = [statistics.matrix.profile() for statistics in found]
+    a = staged[0].replace(known_profile=profiles[0].transposed() if factors.flip else profiles[0])
+    b = a if len(staged) == 1 else staged[1].replace(known_profile=profiles[1])
+    return Factors(a, b, factors.flip), found
 
 
 def multiply(
@@ -43,37 +64,28 @@ def multiply(
     transaction: Transaction,
     resumable: bool,
 ) -> tuple[StoredMatrix, Plan]:
-    """Write the product to the claimed store. A `resumable` one keeps what is done of it."""
-    record = run.driver.record
+    """Write the product to the transaction's store. A `resumable` one keeps what is done of it."""
+    record, query = run.driver.record, requirements.query
     # Objects in memory are hashed only if that can spare work later. Files are cheap to stamp.
     watched = [matrix for matrix in given.distinct if resumable or matrix.location]
     stamps = [matrix.fingerprint() for matrix in watched]
-    factors = readable(run, given, transaction.scratch)
-    load = factors.workload()
+    factors, statistics = surveyed(run, given, query, transaction.scratch)
+    load = factors.workload(query)
     ranked = rank(load, run.resources, requirements)
     if ranked[0].layout.numerics.may_overflow:
-        _check_range(run, factors, transaction.scratch)
+        _check_range(run, factors, query, transaction.scratch)
     tiles: list[Tile] = []
     if resumable:
-        known = [
-            stamp or x.fingerprint() for stamp, x in zip(stamps, factors.distinct, strict=True)
-        ]
-        what = known, factors.flip, requirements.rtol, ranked[0].layout.symmetric
-        recipe = hashlib.sha256(repr(what).encode()).hexdigest()
-        if earlier := transaction.resume(recipe):
-            grid = blocks.spans(earlier.note[0]), blocks.spans(earlier.note[1])
-            ranked = rank(load, run.resources, requirements, grid)
-            tiles = _intact(run, ranked[0].layout, transaction.folder, earlier.tiles)
-        sides = ranked[0].layout.a_panels, ranked[0].layout.b_panels
-        transaction.begin(recipe, [[0, *(panel.stop for panel in side)] for side in sides], tiles)
+        known = [s or x.fingerprint() for s, x in zip(stamps, factors.distinct, strict=True)]
+        ranked, tiles = resume(run, factors, known, requirements, ranked, transaction)
     layout = ranked[0].layout
-    done = StoredMatrix(transaction.location, load.shape, layout.numerics.dtype, load.sparse, tiles)
-    wanted = _missing(layout, done)
+    if ranked[0].cost.seconds > _LONG_SECONDS and (advice := sparse_ids(given, load)):
+        warnings.warn(advice, stacklevel=2)
+    warn_of_disk(run, factors, layout, transaction.location, sum(t.entries for t in tiles))
+    wanted = missing(layout, tiles, transaction.folder)
     left = layout.tile_count
     if tiles:
-        left = sum(wanted(i, j) for group in layout.groups() for i, j in group)
-        # What the earlier run reached is not on record, only that it met rtol.
-        record.bound = requirements.rtol
+        left = sum(wanted(i, j) for i, j in layout.tiles())
     expected = len(tiles) + left
     record.tiles = layout.tile_count
     record.tiles_done = record.tiles_resumed = layout.tile_count - left
@@ -85,7 +97,8 @@ def multiply(
         record.tiles_done += 1
 
     if left:
-        _compute(run, factors, layout, (transaction.folder, transaction.scratch), wanted, accept)
+        folders = transaction.folder, transaction.scratch
+        _compute(run, factors, statistics, layout, folders, wanted, accept)
     # An absent tile reads as zeros, so a store with one missing must never be published.
     assert len(tiles) == expected
     for matrix, stamp in zip(watched, stamps, strict=True):
@@ -94,80 +107,55 @@ def multiply(
                 f"{matrix.location} changed while the product was being computed. Run the call "
                 "again, with overwrite=True (--overwrite), once nothing writes to it."
             )
-    if layout.numerics.exact:
-        record.bound = 0.0
-    plan = plan_of(ranked, run.resources, run.driver.stragglers, forced=bool(requirements.scheme))
-    return transaction.finish(_assembled(layout, transaction.folder, tiles)), plan
+    if expected > left:
+        # What the earlier run reached is not on record, only that it met rtol.
+        record.bound = max(record.bound, layout.numerics.rtol)
+    record.bound = layout.numerics.bound(record.bound)
+    answer = assembled(layout, transaction.folder, tiles)
+    answer.best_first = query.top_k is not None
+    answer.labels = given.a.labels[0 if given.flip else 1], given.b.labels[1]
+    forced, entries = bool(requirements.scheme), answer.entries if answer.sparse else None
+    plan = plan_of(ranked, run.resources, run.driver.stragglers, forced, entries)
+    return transaction.finish(answer), plan
 
 
 def _compute(
     run: Session,
     factors: Factors,
+    statistics: list[Statistics],
     layout: Layout,
     folders: tuple[TileFolder, TileFolder],
     wanted: Callable[[int, int], bool],
     accept: Callable[[Tile], None],
 ) -> None:
-    driver, scratch, budget = run.driver, folders[1], layout.budget
-    driver.set_lanes(budget.lanes)
-
-    def side(matrix: Windowed, panels: Sequence[range], retile: bool) -> Side:
-        if retile:
-            matrix = prepare.retile(driver, matrix, panels, scratch, budget)
-        scaled = layout.numerics.scaled
-        return Side(
-            matrix, prepare.norms(driver, matrix, panels, scratch, budget) if scaled else None
-        )
-
-    assert isinstance(factors.a, Windowed) and isinstance(factors.b, Windowed)
-    a = side(
-        factors.a.transposed() if factors.flip else factors.a,
-        layout.occupied_panels(0),
-        layout.retile[0],
-    )
-    b = a if layout.symmetric else side(factors.b, layout.occupied_panels(1), layout.retile[1])
-    ProductRounds(driver, layout, (a, b), folders, wanted, accept).run()
+    run.driver.set_lanes(layout.setting.budget.lanes)
+    sources = sources_for(run.driver, factors, statistics, layout, folders[1])
+    ProductRounds(run.driver, layout, sources, folders, wanted, accept).run()
 
 
-def _assembled(layout: Layout, folder: TileFolder, tiles: list[Tile]) -> StoredMatrix:
-    mirrors = [tile.mirrored() for tile in tiles if layout.symmetric and tile.rows != tile.cols]
-    load, filled = layout.load, (tile for tile in tiles + mirrors if tile.entries)
-    return StoredMatrix(folder.location, load.shape, layout.numerics.dtype, load.sparse, filled)
-
-
-def _intact(run: Session, layout: Layout, folder: TileFolder, tiles: list[Tile]) -> list[Tile]:
-    """Those of an earlier run's tiles that read back whole: a crash may have cut some short."""
-    whole = _assembled(layout, folder, tiles)
-    crops = (whole.crop(tile.rows, tile.cols) for tile in tiles if tile.entries)
-    found: list[Tile | None] = [tile for tile in tiles if not tile.entries]
-    checks = [functools.partial(tasks.intact, crop, run.budget.slab) for crop in crops]
-    run.driver.map("check", checks, found.append)
-    return [tile for tile in found if tile]
-
-
-def _missing(layout: Layout, done: StoredMatrix) -> Callable[[int, int], bool]:
-    """Tells whether tile (i, j) lies outside all tiles of `done`, which are from coarser grids."""
-
-    def missing(i: int, j: int) -> bool:
-        row, col = layout.a_panels[i].start, layout.b_panels[j].start
-        return not done.tiles_in(range(row, row + 1), range(col, col + 1))
-
-    return missing
-
-
-def _check_range(run: Session, factors: Factors, scratch: TileFolder) -> None:
-    """Refuse an integer product that does not fit int64, by computing it roughly first."""
-    load, record = factors.workload(), run.driver.record
-    a, b = (dataclasses.replace(x, dtype=np.dtype(np.float64)) for x in (load.a, load.b))
-    requirements = Requirements(stragglers=run.driver.stragglers, rtol=1e-6)
-    rough: Choice = choose(Workload(a, b, load.gram), run.resources, requirements)
-    tiles: list[Tile] = []
-    _compute(run, factors, rough.layout, (scratch, scratch), lambda i, j: True, tiles.append)
-    product = _assembled(rough.layout, scratch, tiles)
-    largest = prepare.profiled(run.driver, product, run.budget).profile().largest
-    if largest + record.bound * largest_sum(a, b) >= 2.0**63:
+def _check_range(run: Session, factors: Factors, query: Query, scratch: TileFolder) -> None:
+    """Refuse an integer product that does not fit int64."""
+    load = factors.workload(Query(dtype=np.dtype(np.float64)))
+    sums = largest_sum(load.a, load.b)
+    if query.selects:
+        # The whole product may not be written, so this goes by the columns' norms alone.
+        largest = math.prod(_longest_norm(run, side, scratch) for side in factors.sides)
+    else:
+        requirements = Requirements(stragglers=run.driver.stragglers, rtol=1e-6)
+        rough, tiles = choose(load, run.resources, requirements).layout, list[Tile]()
+        _compute(run, factors, [], rough, (scratch, scratch), lambda i, j: True, tiles.append)
+        product = prepare.profiled(run.driver, assembled(rough, scratch, tiles), run.budget)
+        largest = product.profile().largest + run.driver.record.bound * sums
+    if largest >= 2.0**63:
         raise AccuracyError(
-            f"The integer product cannot be exact: its entries reach {largest:.3g}, from sums of "
-            f"up to {largest_sum(a, b):.3g}, and int64 ends at 9.22e+18. Convert an operand to "
-            "float64."
+            f"The integer product cannot be exact: its entries may reach {largest:.3g}, from sums "
+            f"of up to {sums:.3g}, and int64 ends at 9.22e+18. Pass "
+            'dtype="float64" (--dtype float64).'
         )
+
+
+def _longest_norm(run: Session, matrix: Windowed, scratch: TileFolder) -> float:
+    panels = list(blocks.steps(matrix.whole[1], 2**19))
+    table = prepare.norms(run.driver, matrix, panels, scratch, run.budget)
+    found = (read_norms(table, panel) for panel in panels)
+    return max(float(ldexp(x.fraction, x.exponent).max()) for x in found) * (1 + 1e-6)

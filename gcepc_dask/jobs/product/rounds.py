@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import concurrent.futures
 import dataclasses
 import functools
@@ -10,30 +11,19 @@ from typing import Any
 
 from dask.delayed import Delayed
 
-from gcepc_storage.matrix import Windowed
 from gcepc_storage.store.folder import TileFolder
 from gcepc_storage.store.stored_matrix import StoredMatrix
 from gcepc_storage.store.tile import Tile
 
 from ...cluster.driver import Driver
-from ...cluster.nodes import node
 from ...cluster.round import PRODUCTS, Attempt, Round, plain_round
 from ...coding.code import code_of
-from ...coding.decoder import Decoding
-from ...planning.budget import HELD_COPIES
+from ...coding.decoder import Decoding, minimal_decoding
 from ...planning.cost import FAN_IN
 from ...planning.layout import Layout
-from ...worker import tasks
-from ...worker.shares import shares_of
-from ...worker.tasks import Arithmetic, Target, Unscaling
-
-
-@dataclasses.dataclass(frozen=True)
-class Side:
-    """An operand where the workers read it, with its columns' norms if it is to be scaled."""
-
-    matrix: Windowed
-    norms: Windowed | None = None
+from ...planning.rates import TASK_LATENCY
+from .sources import Sources
+from .tile_tasks import TileTasks
 
 
 @dataclasses.dataclass(eq=False)
@@ -62,26 +52,21 @@ class ProductRounds:
         self,
         driver: Driver,
         layout: Layout,
-        sides: tuple[Side, Side],
+        sources: Sources,
         folders: tuple[TileFolder, TileFolder],
         wanted: Callable[[int, int], bool],
         accept: Callable[[Tile], None],
     ) -> None:
-        self._driver, self._layout, self._sides = driver, layout, sides
-        (self._folder, self._scratch), self._wanted, self._accept = folders, wanted, accept
-        self._code = code_of(layout.scheme)
-        budget, numerics = layout.budget, layout.numerics
-        hold = int(layout.room / HELD_COPIES)
-        self._how = Arithmetic(
-            numerics.working, numerics.finite, layout.run, budget.slab, hold, budget.blas_threads
-        )
-        # With one band and nothing to decode, the response is the tile, and is written as such.
-        self._direct = len(layout.bands) == 1 == layout.scheme.k_p and not numerics.scaled
+        self._driver, self._layout, self._wanted, self._accept = driver, layout, wanted, accept
+        self._tasks, self._code = TileTasks(layout, sources, folders), code_of(layout.scheme)
+        self._candidates: dict[int, list[StoredMatrix]] = collections.defaultdict(list)
+        healthy = minimal_decoding(self._code, layout.accuracy)
+        assert healthy is not None
+        self._direct_noise = healthy.noise
 
     def run(self) -> None:
         record, layout = self._driver.record, self._layout
-        per_group = layout.scheme.k_a * layout.scheme.k_b
-        groups = -(-(record.tiles - record.tiles_done) // per_group)
+        groups = -(-layout.group_count * (record.tiles - record.tiles_done) // max(1, record.tiles))
         record.begin_stage(PRODUCTS, groups * len(layout.bands))
         # Removing files can be slow, on S3 above all, and the loop must not wait for it.
         with concurrent.futures.ThreadPoolExecutor(2, "gcepc-cleanup") as self._cleaner:
@@ -103,35 +88,12 @@ class ProductRounds:
                 )
 
     def _product_task(self, first: _Sum, band: range, attempt: Attempt) -> Delayed:
-        layout, (a, b), slot = self._layout, self._sides, attempt.slot
-        down, across = layout.panels_of(first.i, first.j)
-        shares = shares_of(self._code, slot, "a", a.matrix, band, down, a.norms)
-        if self._code.mixes or not layout.load.gram or down != across:
-            others = shares_of(self._code, slot, "b", b.matrix, band, across, b.norms)
-            shares = [share for pair in zip(shares, others, strict=True) for share in pair]
-        dense = layout.accumulates_densely(first.i, first.j)
-        if self._direct:
-            target = self._tile_target(first)
-        else:
-            rows, cols = (range(max(map(len, panels))) for panels in (down, across))
-            target = Target(self._scratch, rows, cols, self._how.working, not dense)
-        multiply = functools.partial(tasks.product_sum, self._how, dense, target, self._scratch)
-        if not layout.holds_shares:
-            # An unmixed share is a window of the store, and streaming it needs no node.
-            return node(PRODUCTS, functools.partial(multiply, *shares))
-        allowance = int(layout.room / HELD_COPIES / len(shares))
-        encodings = (functools.partial(tasks.encode, s, allowance, self._how.slab) for s in shares)
-        return node(PRODUCTS, multiply, *(node("encode", encoding) for encoding in encodings))
-
-    def _tile_target(self, tile: _Sum) -> Target:
-        layout = self._layout
-        rows, cols = layout.a_panels[tile.i], layout.b_panels[tile.j]
-        return Target(self._folder, rows, cols, layout.numerics.dtype, layout.load.sparse)
+        return self._tasks.product(first.i, first.j, band, attempt.slot, self._direct_noise)
 
     def _decoded(self, sums: list[_Sum], decoding: Decoding, responses: list[StoredMatrix]) -> None:
         self._driver.record.steps_done += 1
-        if self._direct:
-            self._accept(responses[0].tiles[0])
+        if self._layout.direct:
+            self._finished(sums[0].i, responses[0])
             return
         k_a, k_b = self._layout.scheme.k_a, self._layout.scheme.k_b
         stored = [_Stored(response, len(sums)) for response in responses]
@@ -150,17 +112,8 @@ class ProductRounds:
         if tile.awaited and len(tile.terms) < FAN_IN:
             return
         terms, tile.terms, last = tile.terms, [], not tile.awaited
-        target, unscaling, (a, b) = self._tile_target(tile), None, self._sides
-        if not last:
-            tile.awaited += 1
-            sparse = all(stored.matrix.sparse for _, stored in terms)
-            rows, cols = map(range, target.shape)
-            target = Target(self._scratch, rows, cols, self._how.working, sparse)
-        elif a.norms and b.norms:
-            norms = a.norms.crop(target.rows, range(2)), b.norms.crop(target.cols, range(2))
-            unscaling = Unscaling(*norms, tile.noise, self._code.mixes)
+        tile.awaited += not last
         weighted = [(weight, stored.matrix) for weight, stored in terms]
-        combine = functools.partial(tasks.combine, self._how, weighted, target, unscaling)
 
         def done(result: StoredMatrix) -> None:
             for _, stored in terms:
@@ -168,20 +121,36 @@ class ProductRounds:
                 if not stored.readers:
                     self._discard(stored.matrix)
             if last:
-                self._accept(result.tiles[0])
+                self._finished(tile.i, result)
             else:
                 self._gather(tile, [(1.0, _Stored(result, 1))], partial=True)
 
-        stragglers, seconds = self._driver.stragglers, self._layout.sum_seconds
+        noise = tile.noise if last else None
+        self._follow(lambda _: self._tasks.sum(tile.i, tile.j, weighted, noise), done)
+
+    def _finished(self, i: int, result: StoredMatrix) -> None:
+        """Accept a tile; or with the last of a row of candidates, merge them."""
+        if not self._tasks.merges:
+            self._accept(result.tiles[0])
+            return
+        self._candidates[i].append(result)
+        if len(self._candidates[i]) < len(self._layout.occupied(1)):
+            return
+        candidates = self._candidates.pop(i)
+
+        def done(merged: StoredMatrix) -> None:
+            for candidate in candidates:
+                self._discard(candidate)
+            self._accept(merged.tiles[0])
+
+        self._follow(lambda _: self._tasks.merge(i, candidates), done)
+
+    def _follow(
+        self, task: Callable[[Attempt], Delayed], done: Callable[[StoredMatrix], None]
+    ) -> None:
+        stragglers, seconds = self._driver.stragglers, max(self._layout.sum_seconds, TASK_LATENCY)
         self._driver.machine.add(
-            plain_round(
-                "decode",
-                stragglers,
-                seconds,
-                lambda _: node("decode", combine),
-                done,
-                self._discard,
-            )
+            plain_round("decode", stragglers, seconds, task, done, self._discard)
         )
 
     def _discard(self, result: Any) -> None:

@@ -3,12 +3,17 @@
 Integers are compared exactly, modulo 2⁶⁴, with odd x, so that one wrong entry always shows.
 Floating-point columns are divided by their norms, so that every entry weighs the same, and x is
 ±1. Honest errors of up to rtol in each of n entries of a row then sum to about rtol·√n.
+
+Scaling needs the norms first, and so a second pass. Real products are therefore tried unscaled,
+while the norms are measured, and held to the tolerance of B's shortest column. Most are so much
+more accurate than rtol that they pass even so.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+import secrets
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,11 +23,12 @@ from gcepc_storage.matrix import Windowed
 
 from ...coding.decoder import ROUNDOFF
 from ...kernels.scaling import Norms, ldexp
-from ...planning.numerics import product_dtype
 from ...worker.verify_tasks import (
     TRIALS,
     ColumnScaling,
     measure_columns,
+    probe_operands,
+    probe_product,
     through_operands,
     through_product,
 )
@@ -33,18 +39,68 @@ Mapper = Callable[[str, Sequence[Callable[[], Any]], Callable[[Any], None]], Non
 
 # By Hoeffding's inequality, an honest row strays this far once in 10¹³.
 _DEVIATIONS = 8
+# Squared norms within this factor of 1 can be multiplied as plain floats.
+_EXTREME = 1e120
 
 
-def holds(a: Windowed, b: Windowed, c: Windowed, rtol: float, run: Mapper, parts: int) -> bool:
-    """Whether c is aᵀb. Entries that depend on a NaN or infinity are not judged."""
+def holds(
+    a: Windowed, b: Windowed, c: Windowed, rtol: float, rounding: np.dtype, run: Mapper, parts: int
+) -> bool:
+    """Whether c is aᵀb, rounded to that dtype. What depends on a NaN or infinity is not judged."""
+    kinds = {matrix.dtype.kind for matrix in (a, b, c)}
+    quick = "f" in kinds and "c" not in kinds and rounding == np.float64
+    return (quick and _holds_unscaled(a, b, c, rtol, run, parts)) or _holds_scaled(
+        a, b, c, rtol, rounding, run, parts
+    )
+
+
+def _bands(a: Windowed, b: Windowed, parts: int) -> Iterator[tuple[range, Windowed, Windowed]]:
+    found = [rows for rows, cols in windows(a, parts) if len(cols) == a.shape[1]]
+    for rows in found or [a.whole[0]]:
+        left = a.crop(rows, a.whole[1])
+        yield rows, left, left if a is b else b.crop(rows, b.whole[1])
+
+
+def _holds_unscaled(
+    a: Windowed, b: Windowed, c: Windowed, rtol: float, run: Mapper, parts: int
+) -> bool:
+    """True is certain. False may only mean that the columns' norms differ too much to tell."""
+    seed, (height, width) = secrets.randbits(63), c.shape
+    down, across = blocks.allocate((height, 2), np.float64), blocks.allocate(width, np.float64)
+    used = np.zeros(-(-width // 8), np.uint8)
+
+    def take(result: dict[str, Any]) -> None:
+        if "down" in result:
+            down[...] += result["down"]
+            across[...] += result["down"][:, 1] if a is b else result["across"]
+        else:
+            down[blocks.as_slice(result["rows"]), 0] -= result["lines"]
+            used[...] |= result["used"]
+
+    work = [functools.partial(probe_operands, *band, seed) for band in _bands(a, b, parts)]
+    work += [functools.partial(probe_product, c.crop(*w), *w, seed) for w in windows(c, parts)]
+    with np.errstate(all="ignore"):
+        run("verify", work, take)
+        shortest = [x.min(where=x != 0, initial=_EXTREME) for x in (down[:, 1], across)]
+        longest = [x.max(initial=0) for x in (down[:, 1], across)]
+        if not all(1 / _EXTREME < x <= _EXTREME for x in shortest + [1 + x for x in longest]):
+            return False
+        allowed = (_DEVIATIONS * rtol) ** 2 * width * shortest[1] * bool(longest[1]) * down[:, 1]
+        close = np.abs(down[:, 0]) <= np.sqrt(allowed)
+        return bool(close.all()) and not (np.packbits(across == 0) & used).any()
+
+
+def _holds_scaled(
+    a: Windowed, b: Windowed, c: Windowed, rtol: float, rounding: np.dtype, run: Mapper, parts: int
+) -> bool:
     rng, shape = np.random.default_rng(), (b.shape[1], TRIALS)
     if exact := all(matrix.dtype.kind in "biu" for matrix in (a, b, c)):
         x = rng.integers(-(2**63), 2**63, shape) | 1
         down = across = ColumnScaling(None, None)
     else:
         x = rng.choice([-1.0, 1.0], shape)
-        down = _measure(a, run, parts)
-        across = down if b is a else _measure(b, run, parts)
+        down = measure_norms(a, run, parts)
+        across = down if b is a else measure_norms(b, run, parts)
     dtype = np.result_type(x, a.dtype, b.dtype, c.dtype) if not exact else np.int64
     difference = np.zeros((a.shape[1], TRIALS), dtype)
     squares = np.zeros(a.shape[1])
@@ -58,13 +114,13 @@ def holds(a: Windowed, b: Windowed, c: Windowed, rtol: float, run: Mapper, parts
         squares[rows] += result[2]
 
     scales = down.light(), across.light()
-    bands = [rows for rows, cols in windows(a, parts) if len(cols) == a.shape[1]] or [a.whole[0]]
-    both = ((rows, a.crop(rows, a.whole[1]), b.crop(rows, b.whole[1])) for rows in bands)
+    narrow = np.finfo(rounding).eps > 2 * ROUNDOFF
+    both = _bands(a, b, parts)
     with np.errstate(all="ignore"):
         work = [functools.partial(through_operands, *band, a is b, *scales, x) for band in both]
         run("verify", work, add)
         rest = [
-            functools.partial(through_product, c.crop(*w), *w, *scales, x)
+            functools.partial(through_product, c.crop(*w), *w, *scales, x, narrow)
             for w in windows(c, parts)
         ]
         run("verify", rest, subtract)
@@ -72,15 +128,14 @@ def holds(a: Windowed, b: Windowed, c: Windowed, rtol: float, run: Mapper, parts
         return not difference.any()
     # The check's own sums round too, and so did the product when it was cast to its dtype.
     own = ROUNDOFF * (a.shape[0] + b.shape[1] + 16) ** 0.5 * _DEVIATIONS
-    kind = c.dtype if c.dtype.kind in "fc" else product_dtype(c.dtype, np.dtype(float))
-    stray = (rtol + own) * b.shape[1] ** 0.5 + np.finfo(kind).eps * squares**0.5
-    stray += _underflow(down, across, float(np.finfo(kind).smallest_subnormal))
+    stray = (rtol + own) * b.shape[1] ** 0.5 + np.finfo(rounding).eps * squares**0.5
+    stray += _underflow(down, across, float(np.finfo(rounding).smallest_subnormal))
     return bool(
         (np.abs(difference).max(axis=1) <= _DEVIATIONS * stray).all() and np.isfinite(squares).all()
     )
 
 
-def _measure(matrix: Windowed, run: Mapper, parts: int) -> ColumnScaling:
+def measure_norms(matrix: Windowed, run: Mapper, parts: int) -> ColumnScaling:
     norms, skipped = Norms.zeros(matrix.shape[1]), np.zeros(matrix.shape[1], bool)
 
     def merge(result: tuple[range, Norms, np.ndarray]) -> None:

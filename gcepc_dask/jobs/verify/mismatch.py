@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from gcepc_storage.errors import DamagedError
-from gcepc_storage.matrix import Matrix, Windowed
+from gcepc_storage.matrix import Matrix, TransposedSource, Windowed
 from gcepc_storage.store.copying import write_tiles
 from gcepc_storage.store.folder import TileFolder
 
@@ -18,7 +18,8 @@ from .. import prepare
 from ..factors import Factors
 from ..options import Options
 from ..session import session, temporary_transaction
-from .freivalds import Mapper, holds
+from .answers import flaw
+from .freivalds import Mapper
 
 
 def mismatch(factors: Factors, product: Matrix, options: Options, record: Record) -> str | None:
@@ -48,19 +49,24 @@ def mismatch(factors: Factors, product: Matrix, options: Options, record: Record
             # Each task carries and returns whole vectors, so there are as few as can be.
             mapper, parts = run.driver.map, run.resources.workers * run.budget.lanes
         else:
-            staged = (x if isinstance(x, Windowed) else write_tiles(x, scratch()) for x in matrices)
+            staged = (_windowed(x, scratch) for x in matrices)
             mapper, parts = functools.partial(_map_here, record), 1
         *operands, c = (x for x in staged if isinstance(x, Windowed))
         a = operands[0].transposed() if factors.flip else operands[0]
+        answer = c.transposed() if turned else c
         try:
-            right = holds(
-                a, operands[-1], c.transposed() if turned else c, requirements.rtol, mapper, parts
-            )
+            sides, query = (a, operands[-1]), requirements.query
+            return flaw(sides, answer, query, requirements.rtol, mapper, parts)
         except DamagedError as error:
             if product.location and str(error).startswith(f"{product.location}/"):
                 return str(error)
             raise
-    return None if right else "At least one of its entries is wrong."
+
+
+def _windowed(matrix: Matrix, scratch: Callable[[], TileFolder]) -> Windowed:
+    if isinstance(matrix, TransposedSource):
+        return _windowed(matrix.base, scratch).transposed()
+    return matrix if isinstance(matrix, Windowed) else write_tiles(matrix, scratch())
 
 
 def _map_here(

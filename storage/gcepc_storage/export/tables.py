@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet
 
 from .. import blocks
+from ..entries import Entries, block_entries, joined
 from ..errors import InputError
 from ..formats.tables.columns import OWN_NAMES
 from ..formats.tables.lines import TextFile
@@ -23,7 +24,6 @@ from ..formats.tables.triplets import Triplets, Written
 from ..location import Location
 from ..matrix import Windowed
 from ..store import sorting
-from ..store.sorting import Entries
 from .streams import by_rows, open_output, text_numbers, write_lines
 
 _DELIMITERS = {"csv": ",", "tsv": "\t"}
@@ -58,10 +58,10 @@ def _batches(matrix: Windowed, dtype: np.dtype) -> Iterator[Entries]:
         # A very long row comes in several pieces, which have to be ranked together.
         for _, group in itertools.groupby(by_rows(matrix), key=lambda piece: piece[0]):
             found = (
-                sorting.block_entries(row, col, block.sorted_indices() if matrix.sparse else block)
+                block_entries(row, col, block.sorted_indices() if matrix.sparse else block)
                 for row, col, block in group
             )
-            yield from [_ranked(sorting.joined(found, dtype))] if matrix.best_first else found
+            yield from [_ranked(joined(found, dtype))] if matrix.best_first else found
 
     for batch in sorting.regrouped(pieces(), dtype, sorting.BATCH_ENTRIES // 2):
         for step in blocks.steps(range(len(batch.rows)), sorting.BATCH_ENTRIES):
@@ -95,7 +95,7 @@ def _write_parquet(matrix: Windowed, dtype: np.dtype, draft: Location) -> int:
         columns = [*_indices(batch, names), values]
         return pa.table(columns, names=OWN_NAMES, metadata={METADATA_KEY: json.dumps(note)})
 
-    count, schema = 0, table(sorting.joined([], dtype)).schema
+    count, schema = 0, table(joined([], dtype)).schema
     # Values seldom repeat, and trying a dictionary on them takes longer than writing them.
     with pyarrow.parquet.ParquetWriter(draft.url, schema, use_dictionary=OWN_NAMES[:2]) as writer:
         for batch in _batches(matrix, dtype):

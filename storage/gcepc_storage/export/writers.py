@@ -12,6 +12,7 @@ import numpy as np
 
 from .. import blocks
 from ..blocks import sparse_dtype
+from ..entries import Entries, block_entries
 from ..location import Location
 from ..matrix import DENSE_TILE_WIDTH, SLAB_BYTES, Windowed
 from ..store import sorting
@@ -96,7 +97,7 @@ def write_mtx(matrix: Windowed, draft: Location) -> None:
         file.write(f"%%MatrixMarket matrix {layout} {field} general\n{size_line}\n".encode())
         if matrix.sparse:
             for row, col, block in streams.by_rows(matrix):
-                rows, cols, values = sorting.block_entries(row + 1, col + 1, block.sorted_indices())
+                rows, cols, values = block_entries(row + 1, col + 1, block.sorted_indices())
                 streams.write_lines(file, [rows, cols, *streams.text_numbers(values)], " ")
         else:
             with contextlib.closing(_down_the_columns(matrix)) as ordered:
@@ -108,6 +109,6 @@ def _down_the_columns(matrix: Windowed) -> Any:
     """The transpose as sorted blocks. Reading it column by column would read each row often."""
     dtype = sparse_dtype(matrix.dtype, "The matrix")
     # A tiled matrix's own pieces leave out the zeros that no tile covers.
-    batches = (sorting.block_entries(*piece) for piece in streams.by_rows(matrix))
-    swapped = (sorting.Entries(cols, rows, values.astype(dtype)) for rows, cols, values in batches)
+    batches = (block_entries(*piece) for piece in streams.by_rows(matrix))
+    swapped = (Entries(cols, rows, values.astype(dtype)) for rows, cols, values in batches)
     return sorting.sorted_blocks(swapped, matrix.shape[::-1], dtype, "The matrix")

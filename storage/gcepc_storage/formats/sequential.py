@@ -14,11 +14,11 @@ import numpy as np
 from .. import blocks
 from ..blocks import Block
 from ..csr import from_entries
+from ..entries import Entries, block_of, joined
 from ..location import Location
 from ..matrix import DENSE_TILE_WIDTH, Matrix
 from ..profile import Profile
 from ..store import sorting
-from ..store.sorting import Entries
 from .stamp import stamp
 
 MAX_ENTRIES = 2**48
@@ -39,7 +39,7 @@ class Sequential(Matrix):
     def batches(self) -> Iterator[Entries]:
         """One pass over the entries, with 0-based indices that lie inside the shape."""
 
-    def fingerprint(self) -> str:
+    def fingerprint(self) -> str | None:
         # The details hold whatever the read options decide.
         facts = stamp(self.location), self.format, self.shape, self.dtype.str, self.details()
         return hashlib.sha256(repr(facts).encode()).hexdigest()
@@ -69,13 +69,16 @@ class Sequential(Matrix):
         if len(rows) < self.shape[0]:
             batches = (b.take((b.rows >= rows.start) & (b.rows < rows.stop)) for b in batches)
         # The file is read first, so that a false header is refused before it costs memory.
-        i, j, values = sorting.joined(batches, self.dtype)
-        shape = len(rows), self.shape[1]
-        if self.sparse:
-            return from_entries(i - np.int64(rows.start), j, values, shape, str(self.location))
-        block = np.zeros(shape, self.dtype)
-        block[i - np.int64(rows.start), j] = values
-        return block
+        i, j, values = joined(batches, self.dtype)
+        entries, shape = Entries(i - np.int64(rows.start), j, values), (len(rows), self.shape[1])
+        return block_of(entries, shape, self.sparse, str(self.location))
+
+    def entry_batches(self) -> Iterator[Entries]:
+        return self.batches()
+
+    def _count_entries(self) -> int:
+        # Only sorting shows which entries are repeats.
+        return sum(block.nnz for *_, block in self.tile_pieces())
 
     def to_dask(self) -> Any:
         """A lazy Dask array of bands of rows. Each band takes one pass over the file."""

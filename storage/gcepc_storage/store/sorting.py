@@ -19,6 +19,7 @@ import numpy as np
 from .. import blocks
 from ..blocks import Block
 from ..csr import from_entries
+from ..entries import Entries, joined
 from ..location import Location
 
 BATCH_ENTRIES = 2**19
@@ -38,20 +39,6 @@ _TALLEST_BLOCK = 2**21
 T = TypeVar("T")
 
 
-class Entries(NamedTuple):
-    rows: np.ndarray
-    cols: np.ndarray
-    values: np.ndarray
-
-    def take(self, which: np.ndarray | slice) -> Entries:
-        return Entries(self.rows[which], self.cols[which], self.values[which])
-
-
-def joined(batches: Iterable[Entries], dtype: np.dtype) -> Entries:
-    empty = Entries(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0, dtype))
-    return Entries(*map(np.concatenate, zip(empty, *batches, strict=True)))
-
-
 def regrouped(batches: Iterable[Entries], dtype: np.dtype, size: int) -> Iterator[Entries]:
     """The same entries, in batches of which all but the last hold at least `size`."""
     held: list[Entries] = []
@@ -64,17 +51,6 @@ def regrouped(batches: Iterable[Entries], dtype: np.dtype, size: int) -> Iterato
             held, count = [], 0
     if count:
         yield joined(held, dtype)
-
-
-def block_entries(row: int, col: int, block: Block) -> Entries:
-    """What a block at (`row`, `col`) stores, which for a dense one includes its zeros."""
-    height, width = block.shape
-    rows = np.arange(row, row + height)
-    if isinstance(block, np.ndarray):
-        cols = np.arange(col, col + width)
-        return Entries(np.repeat(rows, width), np.tile(cols, height), block.reshape(-1))
-    cols = block.indices.astype(np.int64) + col
-    return Entries(np.repeat(rows, np.diff(block.indptr)), cols, block.data)
 
 
 def sorted_blocks(

@@ -2,20 +2,29 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import hashlib
+import os
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .. import blocks
+from .. import blocks, indexing
 from ..blocks import Block
+from ..entries import Entries, block_entries, block_of, joined
+from ..indexing import Lines
 from ..location import Location
-from ..matrix import DASK_CHUNK_BYTES, SLAB_BYTES, Check, Windowed
+from ..matrix import DASK_CHUNK_BYTES, DENSE_TILE_WIDTH, SLAB_BYTES, Check, Windowed
 from ..profile import Profile
 from .tile import Tile, dense_reader, sparse_reader
+
+_THREADS = min(4, os.cpu_count() or 1)
+_BUFFER_BYTES = 2**20
+_WORTH_COMPILING = 2**21
 
 
 class StoredMatrix(Windowed):
@@ -117,15 +126,27 @@ class StoredMatrix(Windowed):
         across = len({tile.cols.start for tile in self.tiles_in(rows, cols)}) * self.sparse
         return super().row_bytes(rows, cols) + 8 * max(0, across - 1)
 
+    def _views(self, rows: range, cols: range) -> Iterator[tuple[Windowed, range, range]]:
+        """Each tile of a window as a matrix of its own, with its part of the window."""
+        for tile in self.tiles_in(rows, cols):
+            view = self._view_of(tile) if tile.transposed else self._with([tile])
+            yield view, blocks.overlap(rows, tile.rows), blocks.overlap(cols, tile.cols)
+
     def pieces(
         self, rows: range, cols: range, limit: int = SLAB_BYTES
     ) -> Iterator[tuple[int, int, Block]]:
-        for tile in self.tiles_in(rows, cols):
-            window = blocks.overlap(rows, tile.rows), blocks.overlap(cols, tile.cols)
-            if tile.transposed:
-                yield from self._view_of(tile).pieces(*window, limit)
+        for view, down, across in self._views(rows, cols):
+            if isinstance(view, StoredMatrix):
+                yield from Windowed.pieces(view, down, across, limit)
             else:
-                yield from Windowed.pieces(self._with([tile]), *window, limit)
+                yield from view.pieces(down, across, limit)
+
+    def stored_pieces(
+        self, rows: range, cols: range, limit: int = SLAB_BYTES
+    ) -> Iterator[tuple[int, int, Block]]:
+        for view, down, across in self._views(rows, cols):
+            read = view.pieces if isinstance(view, StoredMatrix) else view.stored_pieces
+            yield from read(down, across, limit)
 
     def measure_window(
         self, rows: range, cols: range, limit: int = SLAB_BYTES, check: Check = lambda: None
@@ -142,6 +163,76 @@ class StoredMatrix(Windowed):
             if self.sparse
             else self._read_dense(tiles, rows, cols)
         )
+
+    def _count_entries(self) -> int:
+        return self.entries
+
+    def _near_diagonal(self) -> Iterator[Entries]:
+        for tile in self.tiles:
+            crossed = blocks.overlap(tile.rows, tile.cols)
+            for span in blocks.steps(
+                crossed, max(1, len(crossed)) if self.sparse else DENSE_TILE_WIDTH
+            ):
+                yield from self._with([tile])._entries_of(span, span)
+
+    def take(self, rows: Lines, cols: Lines) -> Block:
+        def part(tile: Tile) -> tuple[slice, slice, Block]:
+            (down, to_rows), (across, to_cols) = map(
+                indexing.within, (rows, cols), (tile.rows, tile.cols)
+            )
+            if not (len(down) and len(across)):
+                return (
+                    to_rows,
+                    to_cols,
+                    blocks.zeros((len(down), len(across)), self.dtype, self.sparse),
+                )
+            if tile.transposed:
+                return to_rows, to_cols, self._take_stored(tile.mirrored(), across, down).T
+            return to_rows, to_cols, self._take_stored(tile, down, across)
+
+        shape = len(rows), len(cols)
+        with ThreadPoolExecutor(_THREADS, "gcepc-read") as pool:
+            parts = pool.map(part, self.tiles_in(indexing.span_of(rows), indexing.span_of(cols)))
+            if self.sparse:
+                found = (block_entries(down.start, across.start, x) for down, across, x in parts)
+                return block_of(joined(found, self.dtype), shape, True, repr(self))
+            out = blocks.allocate(shape, self.dtype)
+            for down, across, block in parts:
+                out[down, across] = block
+            return out
+
+    def _take_stored(self, tile: Tile, rows: Lines, cols: Lines) -> Block:
+        """From a tile as it is stored, by places within it."""
+        height, width = len(tile.rows), len(tile.cols)
+        if len(rows) * len(cols) < len(indexing.span_of(rows)) * width // 16 and isinstance(
+            rows, range
+        ):
+            # A few columns of many rows, as the rows of a mirrored tile are.
+            if self.sparse:
+                reader = sparse_reader(self.folder, tile, self.dtype)
+                lines, columns, values = reader.column_entries(rows, np.asarray(cols))
+                entries = Entries(lines - rows.start, np.searchsorted(cols, columns), values)
+                return block_of(entries, (len(rows), len(cols)), True, repr(self))
+            return self._dense_columns(tile, rows, np.asarray(cols))
+        moved = dataclasses.replace(tile, rows=range(height), cols=range(width))
+        alone = StoredMatrix(self.folder, (height, width), self.dtype, self.sparse, [moved])
+        return Windowed.take(alone, rows, cols)
+
+    def _dense_columns(self, tile: Tile, rows: range, cols: np.ndarray) -> np.ndarray:
+        reader, width = dense_reader(self.folder, tile, self.dtype), len(tile.cols)
+        height = max(1, _BUFFER_BYTES // (width * self.dtype.itemsize))
+        out, buffer = (np.empty(x, self.dtype) for x in ((len(rows), len(cols)), (height, width)))
+        for step in blocks.steps(rows, height):
+            reader.read_into(buffer[: len(step)], step)
+            out[step.start - rows.start : step.stop - rows.start] = buffer[: len(step), cols]
+        return out
+
+    def load(self) -> Block:
+        if not self.sparse or self.entries < _WORTH_COMPILING:
+            return self.read(*self.whole)
+        from .assembling import assemble
+
+        return assemble(self.folder, self.tiles, self.shape, self.dtype, _THREADS)
 
     def _read_dense(self, tiles: list[Tile], rows: range, cols: range) -> Block:
         out = blocks.allocate((len(rows), len(cols)), self.dtype)

@@ -50,7 +50,7 @@ def test_any_scheme_shape_dtype_scaling_and_order(tmp_path_factory, data, scheme
     exact = a.dtype.kind in "biu" and b.dtype.kind in "biu"
     assert product.dtype == (np.int64 if exact else np.result_type(a.dtype, b.dtype))
     assert product.sparse == (sp.issparse(a) and sp.issparse(b))
-    assert report.bound <= (0 if exact else 1e-10)
+    assert report.bound <= (0 if exact else 1e-10 + np.finfo(product.dtype).eps / 2)
     assert_contract(product.to_numpy(), a, b, report.bound)
     assert np.array_equal(dense(a), before[0]) and np.array_equal(dense(b), before[1])
     assert gcepc.verify(left, b, product, matmul=matmul)

@@ -3,8 +3,9 @@ import pytest
 import scipy.sparse as sp
 
 from gcepc_storage.convert import convert
+from gcepc_storage.entries import Entries, block_entries, joined
 from gcepc_storage.errors import InputError
-from gcepc_storage.store.sorting import Entries, block_entries, joined, sorted_blocks
+from gcepc_storage.store.sorting import sorted_blocks
 
 INT = np.dtype(np.int64)
 

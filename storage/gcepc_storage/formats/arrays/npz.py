@@ -12,10 +12,10 @@ import numpy as np
 
 from ... import blocks
 from ...blocks import sparse_dtype
+from ...entries import Entries
 from ...errors import DamagedError, InputError
 from ...location import Location
 from ...store import sorting
-from ...store.sorting import Entries
 from ..files import naming_damage, open_random, rewritten
 from ..sequential import MAX_ENTRIES, Sequential
 from .npy import read_header

@@ -10,9 +10,9 @@ import numpy as np
 
 from ... import blocks
 from ...blocks import Block
+from ...entries import Entries
 from ...matrix import SLAB_BYTES, Windowed
 from ...profile import Profile
-from ...store.sorting import Entries
 from ..sequential import sorted_pieces
 
 _READ_BYTES = SLAB_BYTES // 4

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from ...entries import Entries
 from ...errors import InputError
 from ...location import Location
-from ...store.sorting import Entries
 from ..files import not_visible, rewritten
 from ..sequential import Sequential
 from ..stamp import stamp

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from ... import blocks
+from ...entries import Entries
 from ...errors import InputError
-from ...store.sorting import BATCH_ENTRIES, Entries
+from ...store.sorting import BATCH_ENTRIES
 from ..sequential import MAX_ENTRIES, Sequential
 from . import fields
 from .lines import TextFile, is_comment, quoted

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from ... import blocks
+from ...entries import Entries
 from ...errors import InputError
 from ...labels import Labels
-from ...store.sorting import Entries
 from ..sequential import Sequential
 from .columns import HOW, Choice, names_entries
 from .names import Collector, finder

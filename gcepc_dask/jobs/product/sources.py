@@ -1,0 +1,64 @@
+"""Where each tile's task finds its operands, once the stages before the products have run."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from gcepc_storage.matrix import Windowed
+from gcepc_storage.store.folder import TileFolder
+
+from ...cluster.driver import Driver
+from ...coding.scheme import mixes
+from ...planning.layout import Layout
+from ...worker.shuffle_tasks import Spill, bucket_of
+from .. import prepare
+from ..factors import Factors
+from ..statistics import Statistics
+
+
+@dataclasses.dataclass(frozen=True)
+class Sources:
+    matrices: tuple[Windowed, Windowed]
+    tables: tuple[Windowed, Windowed] | None
+    """Of the columns of both, if they are scaled."""
+    spills: list[Spill] | None = None
+    """The buckets of a join, which are for the panels between `edges`."""
+    edges: np.ndarray | None = None
+
+    def buckets(self, panel: range) -> tuple[Windowed, Windowed] | None:
+        """A panel's own copy of both operands; None if none of their entries meet."""
+        assert self.spills is not None and self.edges is not None
+        number = int(np.searchsorted(self.edges, panel.start))
+        a, b = (bucket_of(self.spills, number, which) for which in (0, 1))
+        return (a, b) if a and b else None
+
+
+def sources_for(
+    driver: Driver,
+    factors: Factors,
+    statistics: list[Statistics],
+    layout: Layout,
+    scratch: TileFolder,
+) -> Sources:
+    setting, matrices = layout.setting, list(factors.sides)
+    budget, joins = setting.budget, setting.method == "join"
+    panels = [layout.occupied_panels(side) for side in (0, 1)]
+    copied = [[matrix.whole[1]] for matrix in matrices] if joins else panels
+    same = layout.load.gram and copied[0] == copied[1]
+    for side in 0, 1:
+        if layout.retile[side] and side and same and layout.retile[0]:
+            matrices[1] = matrices[0]
+        elif layout.retile[side]:
+            matrices[side] = prepare.retile(driver, matrices[side], copied[side], scratch, budget)
+    tables = [x.table(driver, layout.load.query.metric, mixes(layout.scheme)) for x in statistics]
+    if layout.numerics.scaled and not tables:
+        sides = list(zip(matrices, panels, strict=True))[: 1 if layout.load.gram else 2]
+        tables = [prepare.norms(driver, *side, scratch, budget) for side in sides]
+    sources = Sources((matrices[0], matrices[1]), (tables[0], tables[-1]) if tables else None)
+    if not joins:
+        return sources
+    edges = prepare.edges_of(layout.a_panels, layout.load.a.width)
+    spills = prepare.join(driver, *sources.matrices, edges, scratch, budget)
+    return dataclasses.replace(sources, spills=spills, edges=edges)

@@ -1,0 +1,92 @@
+"""The arithmetic of `verify`: products with a vector, and single entries of a product."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gcepc_storage import blocks
+from gcepc_storage.blocks import Block
+from gcepc_storage.jit import compiled, inlined, u64
+
+FAINT = 1e-300
+"""The least that a value which is not zero adds to its column's squares."""
+
+
+@inlined
+def _square(value: float) -> float:
+    return max(value * value, FAINT) if value != 0 else 0.0
+
+
+@compiled
+def _probe(block: Any, by_rows: bool, forward: bool, lines: Any, columns: Any) -> None:
+    """Each column's vector entry lies beside its squares, so that both take one cache line."""
+    ptr, minor, val = block
+    for major in range(len(ptr) - 1):
+        entries, total = range(u64(ptr[major]), u64(ptr[major + 1])), 0.0
+        if by_rows and forward:
+            for at in entries:
+                total += val[at] * columns[u64(minor[at]), 0]
+                columns[u64(minor[at]), 1] += _square(val[at])
+            lines[major] += total
+        elif by_rows:
+            for at in entries:
+                columns[u64(minor[at]), 0] += val[at] * lines[major]
+                columns[u64(minor[at]), 1] += _square(val[at])
+        else:
+            squares, factor = 0.0, columns[major, 0]
+            for at in entries:
+                squares += _square(val[at])
+                if forward:
+                    lines[u64(minor[at])] += val[at] * factor
+                else:
+                    total += val[at] * lines[u64(minor[at])]
+            columns[major, 0] += total
+            columns[major, 1] += squares
+
+
+def probe(block: Block, lines: np.ndarray, columns: np.ndarray, forward: bool) -> None:
+    """lines += block @ columns[:, 0] if `forward`, or else columns[:, 0] += lines @ block.
+
+    The squares of the real block's columns are added to columns[:, 1]. It may be CSC.
+    """
+    values = blocks.converted(blocks.values(block), np.float64)
+    if sp.issparse(block):
+        _probe(
+            (block.indptr, block.indices, values), block.format == "csr", forward, lines, columns
+        )
+        return
+    with np.errstate(all="ignore"):
+        if forward:
+            lines += values @ columns[:, 0].copy()
+        else:
+            columns[:, 0] += lines @ values
+        squares = np.einsum("ij,ij->j", values, values)
+    faint = np.flatnonzero(squares == 0)
+    squares[faint] = FAINT * values[:, faint].any(axis=0)
+    columns[:, 1] += squares
+
+
+@compiled
+def _add_pairs(pairs: Any, a: Any, b: Any, work: Any, out: Any) -> None:
+    (ptr, col), (a_ptr, a_row, a_val), (b_ptr, b_row, b_val), (spread, present) = pairs, a, b, work
+    for i in range(len(ptr) - 1):
+        own = range(u64(a_ptr[i]), u64(a_ptr[i + 1]))
+        for at in own:
+            spread[a_row[at]], present[a_row[at]] = a_val[at], True
+        for pair in range(ptr[i], ptr[i + 1] if a_ptr[i + 1] > a_ptr[i] else 0):
+            for at in range(u64(b_ptr[col[pair]]), u64(b_ptr[col[pair] + 1])):
+                if present[u64(b_row[at])]:
+                    out[pair] += spread[u64(b_row[at])] * b_val[at]
+        for at in own:
+            present[a_row[at]] = False
+
+
+def add_entries(a: Block, b: Block, sums: Block) -> None:
+    """Add to each stored entry of the sparse `sums` the same entry of aᵀb."""
+    columns = (sp.csc_array(blocks.cast(x, sums.dtype)) for x in (a, b))
+    left, right = ((x.indptr, x.indices, x.data) for x in columns)
+    work = np.zeros(a.shape[0], sums.dtype), np.zeros(a.shape[0], bool)
+    _add_pairs((sums.indptr, sums.indices), left, right, work, sums.data)
