@@ -137,6 +137,7 @@ def encode(
     a: Any,
     *,
     gram: bool = False,
+    metric: str = "dot",
     client: Client | None = None,
     scheme: Scheme | None = None,
     stragglers: int | None = None,
@@ -158,6 +159,9 @@ def encode(
     gram : bool
         Stand for aᴴa, which is never formed, and not for `a`. A product is then one round, on one
         set of shares, and only vectors as long as `a` is wide travel.
+    metric : {"dot", "cosine", "covariance", "correlation"}
+        With `gram`, stand for this matrix of the columns. A constant column has the correlation 0
+        with every column, since NaN would spoil every product.
 
     Returns
     -------

@@ -57,14 +57,31 @@ def test_gram(run, tmp_path):
 @pytest.mark.parametrize("flag", ["", "--no-center"])
 def test_pca(run, flag):
     counts = abs(random_matrix((50, 6), 0.5))
-    anndata.AnnData(counts).write_h5ad("cells.h5ad")
-    run(f"pca.py cells.h5ad pca.npz --components 2 {flag}")
+    cells = anndata.AnnData(counts)
+    cells.var_names = list("abcdef")
+    cells.write_h5ad("cells.h5ad")
+    out = run(f"pca.py cells.h5ad pca.npz --components 2 {flag}")
     mean = 0 if flag else counts.mean(axis=0)
     u, s, vt = np.linalg.svd(counts.toarray() - mean, full_matrices=False)
     with np.load("pca.npz") as found:
         np.testing.assert_allclose(found["singular_values"], s[:2], rtol=1e-8)
+        assert list(found["variables"]) == list("abcdef") and len(found["observations"]) == 50
+        assert f"mostly of {'abcdef'[np.argmax(abs(vt[0]))]}, " in out
         rebuilt = found["scores"] @ found["components"] + found["mean"]
     np.testing.assert_allclose(rebuilt, u[:, :2] * s[:2] @ vt[:2] + mean, atol=1e-7)
+
+
+def test_ridge(run):
+    a = random_matrix((60, 8), 1.0, sparse=False) + 100
+    y = a @ np.arange(8) + random_matrix((60, 1), 1.0, sparse=False, seed=1)[:, 0]
+    np.save("a.npy", a)
+    np.save("y.npy", y)
+    run("ridge.py a.npy y.npy model.npz --alpha 5 --rtol 1e-12")
+    centred = a - a.mean(axis=0)
+    truth = np.linalg.solve(centred.T @ centred + 5 * np.eye(8), centred.T @ y)
+    with np.load("model.npz") as found:
+        np.testing.assert_allclose(found["coefficients"], truth, atol=1e-8)
+        np.testing.assert_allclose(found["intercept"], (y - a @ truth).mean())
 
 
 def test_the_tour(tmp_path):

@@ -15,7 +15,9 @@ def of_operator(plans: Sequence[OperatorLayout], tolerance: int, closed: bool) -
     a, gram = plans[-1].operand, len(plans) == 1
     gist = headline((a.height, a.width), plans[-1].numerics.working, a.sparse)
     if gram:
-        gist = f"{a.width:,} × {a.width:,}, the Gram matrix of {gist}"
+        metric = plans[0].numerics.query.metric
+        name = "Gram" if metric == "dot" else metric
+        gist = f"{a.width:,} × {a.width:,}, the {name} matrix of {gist}"
     if closed:
         return Summary("Operator", f"{gist}, closed", [])
     rows = [("tolerance", stall_tolerance(tolerance)), ("matrix", size(plans[-1].matrix_bytes))]

@@ -6,6 +6,8 @@ With Δp = k_p, s stragglers cost (s + 2Δp − 1)/Δp times a dense matrix, whe
 from __future__ import annotations
 
 import contextlib
+import copy
+import dataclasses
 
 import numpy as np
 from dask.utils import format_bytes
@@ -20,7 +22,7 @@ from ..kernels.rules import summation_depth
 from . import cuts
 from .budget import Budget, budget_for
 from .cost import filled
-from .numerics import numerics_for
+from .numerics import Numerics, numerics_for
 from .operator_layout import (
     MOST_PARTS,
     MOST_VECTORS,
@@ -49,7 +51,13 @@ def check_gram_scheme(scheme: Scheme | None) -> None:
         )
 
 
-def gram_layout(a: Operand, resources: Resources, requirements: Requirements) -> OperatorLayout:
+def gram_layout(
+    a: Operand, resources: Resources, requirements: Requirements, shifted: int = 0
+) -> OperatorLayout:
+    """For aᴴa·x, or the metric's matrix times x, which takes the mean off `shifted` columns."""
+    if shifted and a.sparse:
+        layout = gram_layout(_with_full_columns(a, shifted), resources, requirements)
+        return dataclasses.replace(layout, matrix_bytes=a.entries * a.entry_bytes)
     workers, stragglers = resources.workers, requirements.stragglers_on(resources.workers)
     budget = budget_for(resources, a.read_overhead, dense=not a.sparse)
     deltas = range(1, min((workers - stragglers + 1) // 2, MOST_PARTS) + 1)
@@ -68,6 +76,15 @@ def gram_layout(a: Operand, resources: Resources, requirements: Requirements) ->
     return _layout(a, _candidate(a, schemes[0], bands), budget, requirements, streamed=True)
 
 
+def _with_full_columns(a: Operand, count: int) -> Operand:
+    """At most what `a` becomes when so many columns, each over half full, are filled."""
+    profile = copy.deepcopy(a.profile)
+    profile.rows.counts += np.diff(profile.rows.edges) * count // 2
+    profile.rows.peaks += count
+    profile.cols.peaks[:] = a.height
+    return dataclasses.replace(a, profile=profile)
+
+
 def _candidate(a: Operand, scheme: Scheme, bands: int) -> Candidate:
     parts = bands * scheme.group_size
     shares = scheme.group_size - scheme.group_threshold + 1
@@ -82,7 +99,8 @@ def _layout(
     a: Operand, candidate: Candidate, budget: Budget, requirements: Requirements, streamed: bool
 ) -> OperatorLayout:
     scheme, count = candidate.scheme, candidate.rounds
-    numerics = numerics_for(a, vectors_like(a, 1), mixes(scheme), requirements.rtol)
+    x = vectors_like(a, 1)
+    numerics = numerics_for(a, x, mixes(scheme), requirements.rtol, requirements.query)
     line = _VECTOR_COPIES * numerics.working.itemsize * max(1, a.width)
     # Shares in memory leave the space for streaming to the vectors.
     room = budget.room if streamed else budget.streaming + budget.room // 4
@@ -94,7 +112,7 @@ def _layout(
         )
     rows = range(a.height)
     bands = cuts.balanced([a.profile.rows], count) if a.sparse else blocks.split(rows, count)
-    run, accuracy = _summing(a, scheme, bands, numerics.rtol, bool(requirements.scheme))
+    run, accuracy = _summing(a, scheme, bands, numerics, bool(requirements.scheme))
     total = candidate.stored if streamed else candidate.total
     return OperatorLayout(
         operand=a,
@@ -114,10 +132,10 @@ def _layout(
 
 
 def _summing(
-    a: Operand, scheme: Scheme, bands: list[range], rtol: float, forced: bool
+    a: Operand, scheme: Scheme, bands: list[range], numerics: Numerics, forced: bool
 ) -> tuple[int, Accuracy]:
-    """The longest run that keeps within `rtol`, even when as many workers stall as may."""
-    code, height = code_of(scheme), max(map(len, bands))
+    """The longest run that keeps within rtol, even when as many workers stall as may."""
+    code, height, rtol = code_of(scheme), max(map(len, bands)), numerics.rtol
     longest_row = min(a.width, scheme.delta_p * a.profile.transposed().longest_column)
     # A term meets the roundings of a row of a·x, then of a column, then of the bands' sum.
     depths = [
@@ -136,8 +154,9 @@ def _summing(
     run, accuracy = min(tries, key=lambda pair: pair[1].depth)
     if (forced or not code.mixes) and minimal_decoding(code, accuracy):
         return run, accuracy
+    reached = numerics.bound_of_sums(accuracy.noise(amplification, extra))
     raise AccuracyError(
-        f"rtol={rtol:g} cannot be met: with {scheme}, rounding may reach "
-        f"{accuracy.noise(amplification, extra):.1e} on this matrix. To go on, raise rtol"
+        f"rtol={numerics.bound_of_sums(rtol):g} cannot be met: with {scheme}, rounding may reach "
+        f"{reached:.1e} on this matrix. To go on, raise rtol"
         + (", or lower delta_p." if code.mixes else ".")
     )

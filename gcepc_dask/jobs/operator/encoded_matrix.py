@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,17 +15,18 @@ from gcepc_storage.matrix import Matrix, Windowed
 from gcepc_storage.store.folder import TileFolder
 
 from ...cluster.record import Record
-from ...planning.gram_layout import check_gram_scheme, gram_layout
+from ...planning.gram_layout import gram_layout
 from ...planning.operator_layout import OperatorLayout, operator_layout
 from ...planning.workload import Operand
 from ...worker.context import seceded
 from ..factors import Factors
 from ..options import Options
-from ..product.job import multiply, readable
+from ..product.job import multiply, surveyed
 from ..session import session, temporary_transaction
+from ..statistics import Statistics
 from .direction import Direction
 from .encoding import Encoding
-from .gram import Gram
+from .gram import Gram, check_gram, columns_of
 from .replicas import ReplicaManager
 
 _TENDING_SECONDS = 0.25
@@ -37,8 +38,7 @@ class EncodedMatrix:
     def __init__(self, source: Matrix, options: Options, record: Record, gram: bool) -> None:
         self._options, requirements = options, options.requirements
         self.gram = gram
-        if gram:
-            check_gram_scheme(requirements.scheme)
+        check_gram(gram, source, requirements)
         self._lock, self._closed = threading.RLock(), threading.Event()
         self._trouble: Exception | None = None
         # The session outlives this call, and so must not be the one to secede.
@@ -49,13 +49,17 @@ class EncodedMatrix:
             )
             run.driver.log_decodes = False
             self.tolerance = run.driver.stragglers
-            matrix = self._matrix = readable(run, Factors(source, source), transaction.scratch).a
+            scratch = transaction.scratch
+            factors, statistics = surveyed(
+                run, Factors(source, source), requirements.query, scratch
+            )
+            matrix = self._matrix = factors.a
             assert isinstance(matrix, Windowed)
             # A temporary product's files last only as long as something refers to it.
             self._source = source
             self._replicas = ReplicaManager(run.driver)
             stack.callback(self._replicas.close)
-            self._sides = self._encode(matrix, transaction.scratch)
+            self._sides = self._encode(matrix, statistics, scratch)
             self.plans = [side.plan for side in self._sides]
             self._await_shares()
             # A first product shows any fault in the shares now, and compiles the kernels.
@@ -66,18 +70,26 @@ class EncodedMatrix:
             self._stack = stack.pop_all()
         threading.Thread(target=self._tend, name="gcepc-operator", daemon=True).start()
 
-    def _encode(self, matrix: Windowed, scratch: TileFolder) -> Sequence[Direction | Gram]:
+    def _encode(
+        self, matrix: Windowed, statistics: list[Statistics], scratch: TileFolder
+    ) -> Sequence[Direction | Gram]:
         run, requirements = self._run, self._options.requirements
+        a, turned = (Operand.of("a", matrix, matrix.profile(), flip) for flip in (False, True))
 
-        def encoding(layout: Callable[..., OperatorLayout], flip: bool) -> Encoding:
-            operand = Operand.of("a", matrix, matrix.profile(), flip)
-            plan = layout(operand, run.resources, requirements)
+        def encoding(plan: OperatorLayout) -> Encoding:
             return Encoding(run.driver, self._replicas, plan, scratch)
 
-        if self.gram:
-            return [Gram(encoding(gram_layout, False), matrix)]
-        forward, backward = encoding(operator_layout, True), encoding(operator_layout, False)
-        return [Direction(forward, matrix.transposed()), Direction(backward, matrix)]
+        if not self.gram:
+            plans = [operator_layout(x, run.resources, requirements) for x in (turned, a)]
+            views = matrix.transposed(), matrix
+            return [Direction(encoding(p), view) for p, view in zip(plans, views, strict=True)]
+        table, columns, shifted = None, None, 0
+        if statistics:
+            table = statistics[0].table(run.driver, requirements.query.metric, mixed=False)
+            columns = columns_of(matrix, table, requirements.query.metric)
+            shifted = int(np.count_nonzero(columns.shift))
+        plan = gram_layout(a, run.resources, requirements, shifted)
+        return [Gram(encoding(plan), matrix, table, columns)]
 
     def _await_shares(self) -> None:
         """Until all are built, or the rest have taken far longer than the first ones did."""

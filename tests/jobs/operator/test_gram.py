@@ -68,6 +68,32 @@ def test_integers_are_exact_and_nan_reaches_only_what_depends_on_it(client, opti
         np.testing.assert_allclose(op @ x, a.T @ (a @ x))
 
 
+@pytest.mark.parametrize(
+    ("metric", "sparse", "options"),
+    [
+        ("covariance", True, {}),
+        ("covariance", False, CODED),
+        ("correlation", True, BOTH_CODES),
+        ("correlation", False, {}),
+        ("cosine", True, CODED),
+    ],
+)
+def test_metrics_keep_the_contract_beside_means_of_a_billion(client, metric, sparse, options):
+    a = random_matrix((71, 23), 0.3, sparse=False) * np.logspace(-3, 3, 23)
+    a[:, [0, 9]] += 1e9
+    a[:, 1], a[:, 2], a[:60, 3] = 0, 0.1, a[:60, 3] + 50
+    # Taken from their first values, which is exact enough, the columns have no large means.
+    columns = a.astype(np.longdouble) - (0 if metric == "cosine" else a[0])
+    columns -= 0 if metric == "cosine" else columns.mean(axis=0)
+    norms = np.sqrt((columns**2).sum(axis=0))
+    columns /= np.sqrt(np.longdouble(70)) if metric == "covariance" else np.where(norms, norms, 1)
+    given = sp.csc_array(a) if sparse else a
+    with gcepc.encode(given, gram=True, metric=metric, client=client, **options) as op:
+        assert f"the {metric} matrix" in repr(op)
+        for x in np.eye(23, dtype=int), random_matrix((23, 1), 1, "D", sparse=False)[:, 0]:
+            assert_gram_contract(op @ x, columns, x)
+
+
 @given(
     shape=st.tuples(st.integers(0, 40), st.integers(1, 40)),
     kind=st.sampled_from(["dense", "complex", "sparse"]),
@@ -127,6 +153,15 @@ def test_what_cannot_be_done_is_refused():
     for scheme in Scheme(k_a=2), Scheme(k_b=2), Scheme(k_p=2, delta_p=2, points="equispaced"):
         with pytest.raises(gcepc.InputError, match="cannot serve gram=True"):
             gcepc.encode(SCALED, gram=True, scheme=scheme)
+    for a, options, complaint in [
+        (SCALED, {"metric": "jaccard"}, "jaccard.*cannot be an operator"),
+        (SCALED, {"metric": "cosine", "gram": False}, "needs gram=True"),
+        (SCALED * 1j, {"metric": "cosine"}, "complex"),
+        (SCALED[:1], {"metric": "covariance"}, "at least 2"),
+        (np.array([[1, 2], [np.nan, 3]]), {"metric": "correlation"}, r"a\[1, 0\] is NaN"),
+    ]:
+        with pytest.raises(gcepc.InputError, match=complaint):
+            gcepc.encode(a, **{"gram": True, **options})
     with pytest.raises(gcepc.AccuracyError, match="raise rtol"):
         layout(SCALED, 2, 1, rtol=1e-16)
     with pytest.raises(gcepc.BudgetError, match=r"100,000,000 columns.*op.H @ op"):
