@@ -159,6 +159,10 @@ def tables(costs: Costs, results: Results) -> str:
             loop_limit(length, costs.loop[p].per_task, sizes, results.machine[p]) for p in POLICIES
         )
         limits.append([f"{length:g} s", *(f"{float(f'{limit:.2g}'):,.0f}" for limit in found)])
+    # The loop is busy all the time once the mean task is this short.
+    least = [sizes[-1] * (costs.loop[p].per_task + results.machine[p][-1]) for p in POLICIES]
+    loads = [[f"{x:g} s", *(f"{seconds / x:.0%}" for seconds in least)] for x in TASK_LENGTHS[1:]]
+    loads.append(["shortest that it keeps up with", *(f"{seconds:.1f} s" for seconds in least)])
     return "\n\n".join(
         [
             _markdown(
@@ -169,6 +173,7 @@ def tables(costs: Costs, results: Results) -> str:
             _markdown("Measured costs.", ["cost", "unmixed", EPC.name, GC_EPC.name], measured),
             _markdown("The machine's measured µs for an event.", ["workers", *names], machine),
             _markdown("Workers at which the loop is the limit.", ["mean task", *names], limits),
+            _markdown(f"The loop's load at {sizes[-1]:,} workers.", ["mean task", *names], loads),
         ]
     )
 
@@ -200,7 +205,7 @@ def parse(arguments: Sequence[str] | None = None) -> argparse.Namespace:
     add("--tail", type=float, default=2.0, help="the delays' Pareto shape; lower is heavier")
     add("--task-seconds", type=float, default=10.0, help="the length of an uncoded task")
     add("--sample-scale", type=float, default=1.0, help="scales both sides of the timed operands")
-    add("--loop-tiles", type=int, default=20, help="tiles of the products that time the loop")
+    add("--loop-tiles", type=int, default=40, help="tiles of the products that time the loop")
     add("--loop-repeats", type=int, default=3, help="the cheapest of so many products counts")
     add("--seed", type=int, default=0, help="of the operands and the delays")
     add("--plots", type=Path, default=Path(), metavar="FOLDER", help="where the plot goes")

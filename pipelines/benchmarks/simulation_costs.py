@@ -8,12 +8,14 @@ import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
+from unittest import mock
 
 import numpy as np
 import scipy.sparse as sp
 from distributed import Client
 
 import gcepc_dask as gcepc
+from gcepc_dask.cluster import state_machine
 from gcepc_dask.coding.code import code_of
 from gcepc_dask.coding.decoder import Accuracy, minimal_decoding
 from gcepc_dask.kernels.query import Query
@@ -134,6 +136,7 @@ def loop_costs(client: Client, scheme: gcepc.Scheme, tiles: int, repeats: int) -
     """From real products of tiny tiles, on a cluster whose scheduler is in this process.
 
     The cost of a product of one tile is subtracted, which leaves what grows with the tasks.
+    They are sent one by one, as the long tasks that they stand for would be.
     """
     a, b = np.random.default_rng(0).standard_normal((2, 12, 2 * tiles))
 
@@ -141,7 +144,8 @@ def loop_costs(client: Client, scheme: gcepc.Scheme, tiles: int, repeats: int) -
         options = {"scheme": scheme, "tiles": (count, 1), "share_workers": True}
         return gcepc.crossprod(a, b, client=client, progress=False, **options).report.timeline
 
-    (least, few), (most, many) = (_timed(repeats, timeline, count) for count in (1, tiles))
+    with mock.patch.object(state_machine, "_SHORT", 0):
+        (least, few), (most, many) = (_timed(repeats, timeline, count) for count in (1, tiles))
     trips = [
         t["end"] - t["start"] for t in many if (t["stage"], t["outcome"]) == ("product", "used")
     ]
