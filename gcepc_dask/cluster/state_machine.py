@@ -23,6 +23,7 @@ from collections.abc import Container, Iterable, Iterator, Mapping
 from typing import Any, Literal
 
 from .round import Attempt, Round
+from .worker_state import WorkerState
 
 # An attempt is overdue at this multiple of its expected time, plus the patience.
 _OVERDUE = 3.0
@@ -30,12 +31,8 @@ _OVERDUE = 3.0
 _BACKOFF = (0.05, 0.4, 1.5)
 # A round that has outlived this many workers, beyond those it began with, is what kills them.
 _DEATHS = 4
-# A task is short if it is expected to take less than the first of these seconds, and its answer
-# is prompt if it comes within the second, queueing included.
-_SHORT, _PROMPT = 0.05, 0.3
-# After so many prompt answers, each further one earns a worker one more task ahead.
-_PROOF = 6
-_MOST_AHEAD_PER_LANE = 32
+# Tasks that are expected to take fewer seconds than this may be sent ahead.
+_SHORT = 0.05
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,19 +45,6 @@ class Action:
     subject: Any
 
 
-@dataclasses.dataclass
-class _Worker:
-    lanes: int
-    attempts: dict[Attempt, None] = dataclasses.field(default_factory=dict)
-    admitted: bool = False
-    heard: bool = False
-    queues: bool = False
-    prompt: int = 0
-    """Its prompt answers in a row, less the slow ones."""
-    ahead: int = 0
-    """How many attempts it may have beyond its lanes."""
-
-
 class StateMachine:
     """`patience` is the time, in seconds, that any answer may take before a worker is late."""
 
@@ -68,7 +52,7 @@ class StateMachine:
         self.patience = patience
         self.late: set[str] = set()
         self.open: dict[Round, None] = {}
-        self._workers: dict[str, _Worker] = {}
+        self._workers: dict[str, WorkerState] = {}
         self._idle: dict[str, None] = {}
         self._needy: dict[Round, None] = {}
         self._with_spares: dict[Round, None] = {}
@@ -129,7 +113,7 @@ class StateMachine:
                 self.lost(attempt, now)
         for name, count in lanes.items():
             if name not in self._workers:
-                self._workers[name] = _Worker(count, admitted=name in known)
+                self._workers[name] = WorkerState(count, admitted=name in known)
                 if name not in known:
                     self._probe(name, now, now + self.patience)
             self._workers[name].lanes, self._workers[name].queues = count, name in queueing
@@ -149,14 +133,9 @@ class StateMachine:
         if round_ in self.open:
             pace = self._pace.setdefault(round_.stage, collections.deque(maxlen=15))
             pace.append((now - attempt.sent) / round_.seconds)
-        worker = self._workers[attempt.worker]
-        if worker.queues and self._source and round_.seconds < _SHORT and not round_.brief:
-            step = 1 if now - attempt.sent < _PROMPT else -1
-            most = _PROOF + _MOST_AHEAD_PER_LANE * worker.lanes
-            worker.prompt = max(0, min(worker.prompt + step, most))
-        else:
-            worker.prompt = 0
-        self._run_ahead(attempt.worker, worker.prompt - _PROOF)
+        short = round_.seconds < _SHORT and not round_.brief and self._source is not None
+        earned = self._workers[attempt.worker].earn(short, now - attempt.sent)
+        self._run_ahead(attempt.worker, earned)
         if round_ not in self.open or not round_.answer(attempt):
             self._settle(attempt, "unused")
         elif round_.decoding:
@@ -247,16 +226,14 @@ class StateMachine:
 
     def _review(self, name: str, filling: bool = False) -> None:
         worker = self._workers[name]
-        # Tasks ahead are topped up only once half have gone, so that many can travel together.
-        ahead = worker.ahead if filling or name in self._idle else worker.ahead // 2
-        room = len(worker.attempts) < worker.lanes + ahead
+        room = worker.has_room(filling or name in self._idle)
         if room and worker.admitted and name not in self.late:
             self._idle[name] = None
         else:
             self._idle.pop(name, None)
 
     def _run_ahead(self, name: str, count: int) -> None:
-        worker, count = self._workers[name], max(0, count)
+        worker = self._workers[name]
         self._places_ahead += count - worker.ahead
         worker.ahead = count
         self._review(name)

@@ -205,7 +205,7 @@ def parse(arguments: Sequence[str] | None = None) -> argparse.Namespace:
     add("--tail", type=float, default=2.0, help="the delays' Pareto shape; lower is heavier")
     add("--task-seconds", type=float, default=10.0, help="the length of an uncoded task")
     add("--sample-scale", type=float, default=1.0, help="scales both sides of the timed operands")
-    add("--loop-tiles", type=int, default=40, help="tiles of the products that time the loop")
+    add("--loop-tiles", type=int, default=20, help="tiles of the products that time the loop")
     add("--loop-repeats", type=int, default=3, help="the cheapest of so many products counts")
     add("--seed", type=int, default=0, help="of the operands and the delays")
     add("--plots", type=Path, default=Path(), metavar="FOLDER", help="where the plot goes")

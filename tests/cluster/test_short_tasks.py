@@ -16,7 +16,7 @@ A, B = (random_matrix((10, 24), 1.0, sparse=False, seed=seed) for seed in (0, 1)
 
 @pytest.fixture(autouse=True)
 def prompt_however_busy_the_machine(monkeypatch):
-    monkeypatch.setattr("gcepc_dask.cluster.state_machine._PROMPT", 3600)
+    monkeypatch.setattr("gcepc_dask.cluster.worker_state._PROMPT", 3600)
 
 
 def test_they_share_named_tasks(client):
