@@ -182,10 +182,15 @@ class Location:
                 return []
             return sorted(map(os.path.basename, paths))
 
+    def start_listing(self) -> Callable[[], list[str]]:
+        """Begin to list `files`. The result waits for them."""
+        with self.naming_errors("list"):
+            wait = remote.list_files(*self.filesystem())
+        return self.naming_errors("list")(wait)
+
     def files(self) -> list[str]:
         """The paths from this folder of the files in it, at any depth."""
-        with self.naming_errors("list"):
-            return remote.files(*self.filesystem())
+        return self.start_listing()()
 
     def open(self, mode: str = "rb") -> IO[bytes]:
         with self.naming_errors("open"):

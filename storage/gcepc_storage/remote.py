@@ -23,7 +23,7 @@ REQUEST_BYTES = 4 * 2**20
 """The most of a store that one request carries, unless a single dense row is larger."""
 
 IN_FLIGHT = 4
-"""Requests that one reader or writer has under way."""
+"""Requests that one reader or writer has under way. A dense tile's writer has room for 2 more."""
 
 KEPT_BYTES = 8 * 2**20
 """Row offsets of remote tiles that a process keeps, since each is asked for several times."""
@@ -124,18 +124,27 @@ def is_vacant(fs: Any, path: str) -> bool:
     return not (is_file(fs, path) or folder())
 
 
-def files(fs: Any, path: str) -> list[str]:
-    """The files at any depth below `path`, from there. A folder's marker ends in a slash."""
+def list_files(fs: Any, path: str) -> Callable[[], list[str]]:
+    """Begin to list the files at any depth below `path`. A folder's marker ends in a slash."""
     parent, _, name = path.rpartition("/")
-    found = None
-    with contextlib.suppress(FileNotFoundError):
-        if _is_s3(fs) and parent:
-            # This is one request even where there is nothing.
-            with contextlib.suppress(PermissionError):
-                found = fs.find(parent, prefix=f"{name}/")
-        if found is None:
-            found = fs.find(path)
-    return [file.removeprefix(f"{path}/") for file in found or () if file.startswith(f"{path}/")]
+    if _is_s3(fs) and parent:
+        # This is one request even where there is nothing.
+        wait = start(fs, "find", parent, prefix=f"{name}/")
+    else:
+        wait = start(fs, "find", path)
+
+    def files() -> list[str]:
+        try:
+            try:
+                found = wait()
+            except PermissionError:
+                # Older releases of s3fs go on to look at the parent.
+                found = fs.find(path)
+        except FileNotFoundError:
+            return []
+        return [file.removeprefix(f"{path}/") for file in found if file.startswith(f"{path}/")]
+
+    return files
 
 
 def in_folder(fs: Any, path: str, write: Callable[[], Any], again: Callable[[], Any]) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from typing import Any
@@ -32,6 +33,9 @@ def store_pieces(
 ) -> StoredMatrix:
     """The whole of a matrix with the shape, dtype and labels of `like`, from its pieces."""
     profile = Profile.empty(like.shape)
+    if not folder.location.local:
+        # The run itself writes these, so it cannot have been left. That spares a request.
+        folder = dataclasses.replace(folder, lease=None)
     with contextlib.closing(pieces):
         tiles = write_pieces(pieces, folder, like, profile)
     copy = StoredMatrix(folder.location, like.shape, like.dtype, like.sparse, tiles, profile)

@@ -6,12 +6,16 @@ length of time. So a manifest is published from a file that revoking the lease t
 
 from __future__ import annotations
 
+import contextlib
 import errno
 import os
 
 from .. import disk, remote
 from ..errors import StoreError
 from ..location import Location
+
+_DRAFT = "manifest"
+"""Beside a remote lease: what is about to be published."""
 
 
 def lost(store: Location) -> StoreError:
@@ -39,27 +43,15 @@ def held(lease: Location) -> bool:
     return True
 
 
-def _draft(lease: Location) -> Location:
-    return lease.parent / "manifest"
-
-
 def revoke(lease: Location) -> None:
     """End a run. Once this returns, it has published already or never will."""
     lease.remove_file()
     if not lease.local:
-        _draft(lease).remove_file()
-
-
-def release(lease: Location) -> None:
-    """The same in one request, for the run itself while it is not publishing."""
-    if lease.local:
-        lease.remove_file()
-    else:
-        lease.parent.remove_files([lease.name, _draft(lease).name])
+        (lease.parent / _DRAFT).remove_file()
 
 
 def publish(lease: Location, target: Location, content: bytes, sync: bool) -> None:
-    """Replace `target` in one step, unless the lease has been revoked."""
+    """Replace `target` in one step and give up the lease, unless that has been revoked."""
     with target.naming_errors("write"):
         try:
             if lease.local:
@@ -83,8 +75,14 @@ def _rename(lease: Location, target: Location, content: bytes, sync: bool) -> No
 
 def _copy(lease: Location, target: Location, content: bytes) -> None:
     """If the lease outlasts the writing of the draft, then to revoke it removes the draft too."""
-    draft = _draft(lease)
+    draft = lease.parent / _DRAFT
     draft.write(content)
     if not held(lease):
         raise lost(target.parent)
-    remote.copy_small(*draft.filesystem(), target.filesystem()[1])
+    fs, path = draft.filesystem()
+    ended = remote.start(fs, "rm_file", lease.filesystem()[1])
+    try:
+        remote.copy_small(fs, path, target.filesystem()[1])
+    finally:
+        with contextlib.suppress(FileNotFoundError):
+            ended()

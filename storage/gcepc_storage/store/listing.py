@@ -12,7 +12,15 @@ class Listing:
 
     def __init__(self, root: Location) -> None:
         self._root = root
-        self._files = None if root.local else root.files()
+        self._wait = None if root.local else root.start_listing()
+        self._listed: list[str] | None = None
+
+    @property
+    def _files(self) -> list[str] | None:
+        # Not a cached_property, which in Python 3.11 would make all jobs wait for one answer.
+        if self._wait and self._listed is None:
+            self._listed = self._wait()
+        return self._listed
 
     def children(self, folder: str = "") -> list[str]:
         if self._files is None:

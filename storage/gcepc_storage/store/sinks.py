@@ -26,11 +26,11 @@ class Uploads:
     """Files that are being written while their writer goes on."""
 
     def __init__(self, width: int = IN_FLIGHT) -> None:
-        self._width = width
+        self.width = width
         self._waits: collections.deque[Callable[[], None]] = collections.deque()
 
     def add(self, file: Location, content: bytes) -> None:
-        self.wait(self._width - 1)
+        self.wait(self.width - 1)
         self._waits.append(file.start_write(content))
 
     def wait(self, leaving: int = 0) -> None:

@@ -13,6 +13,7 @@ from .. import blocks
 from ..blocks import Block
 from ..csr import CsrArrays
 from ..location import Location
+from ..remote import IN_FLIGHT
 from .chunks import ArrayReader, ArrayWriter, ZerosReader, group_metadata
 from .layout import Layout
 from .sinks import Uploads, shard_bytes_at
@@ -76,6 +77,8 @@ class TileWriter:
         self._dtype, self._sparse, self._height = dtype, sparse, 0
         self._shard_bytes = shard_bytes_at(at)
         shared = guard, self._shard_bytes, uploads
+        # A dense tile fills one file at a time, not three, which leaves room for more uploads.
+        uploads.width = IN_FLIGHT if sparse else IN_FLIGHT + 2
         if sparse:
             self._data = ArrayWriter(at / "data", (), dtype, *shared)
             self._indices = ArrayWriter(at / "indices", (), _stored_index(len(cols)), *shared)

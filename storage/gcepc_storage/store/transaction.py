@@ -70,16 +70,17 @@ def check_apart(location: Location, inputs: Sequence[Location]) -> None:
             )
 
 
-def check_output(location: Location, overwrite: bool, inputs: Sequence[Location] = ()) -> None:
-    """Refuse an output that may not be written. Changes nothing."""
+def check_output(location: Location, overwrite: bool, inputs: Sequence[Location] = ()) -> bool:
+    """Refuse an output that may not be written, or say whether it exists. Changes nothing."""
     check_apart(location, inputs)
     if location.is_vacant():
-        return
+        return False
     if location.is_file() or not (_replaceable(location, overwrite) or _is_unused(location)):
         raise OutputExistsError(
             f"{location} exists and is not a gcepc matrix store, so it is never replaced. "
             "Choose another output, or remove it yourself."
         )
+    return True
 
 
 def _replaceable(location: Location, overwrite: bool) -> dict[str, Any] | None:
@@ -120,7 +121,7 @@ class Transaction:
     def __init__(
         self, location: Location, overwrite: bool = False, inputs: Sequence[Location] = ()
     ) -> None:
-        check_output(location, overwrite, inputs)
+        self._existed = check_output(location, overwrite, inputs)
         self.location, self._overwrite = location, overwrite
         self._run = uuid.uuid4().hex[:12]
         self._work, self._name = location / WORK, f"gcepc-{self._run}"
@@ -129,6 +130,7 @@ class Transaction:
         self.folder = TileFolder(location / TILES, f"{self._run}-", self._lease, location)
         self.scratch = TileFolder(home / "scratch", "", self._lease, location)
         self._stack = contextlib.ExitStack()
+        self._first_look: Listing | None = None
         # The runs that this one ended, and what they and the old matrix have among the tiles.
         self._earlier: list[str] = []
         self._found: set[str] = set()
@@ -141,31 +143,41 @@ class Transaction:
     def __enter__(self) -> Transaction:
         with self._stack as stack:
             if self.location.local:
-                if not self.location.exists():
+                if not self._existed:
                     stack.callback(self.location.remove_if_empty)
                 stack.enter_context(self._locked())
             self._lease.write(b"")
             stack.callback(self._leave)
-            listing = Listing(self.location)
-            self._earlier = self._others(listing)
-            if self._earlier:
-                # If this run has been ended already, those are its successors.
-                self.folder.check()
-                for run in self._earlier:
-                    leases.revoke(self._work / run / "lease")
-                listing = Listing(self.location)
-                listing.remove(f"{WORK}/{run}/scratch" for run in self._earlier)
-            if "zarr.json" in listing.children():
-                self._old = _replaceable(self.location, self._overwrite) or {}
-                if not self._old:
-                    # Another tool has written here since the first check.
-                    check_output(self.location, self._overwrite)
-            self._found = set(filter(_OURS[TILES].fullmatch, listing.children(TILES)))
+            self._first_look = Listing(self.location)
+            # A new remote store has nothing to resume, so work can start before the answer comes.
+            if self._existed or self.location.local:
+                self._take_over()
             self._stack = stack.pop_all()
         return self
 
     def __exit__(self, *exception: Any) -> None:
         self._stack.close()
+
+    def _take_over(self) -> None:
+        """End all other runs and see what they left, unless that has been done."""
+        if not (listing := self._first_look):
+            return
+        self._earlier = self._others(listing)
+        if self._earlier:
+            # If this run has been ended already, those are its successors.
+            self.folder.check()
+            for run in self._earlier:
+                leases.revoke(self._work / run / "lease")
+            listing = Listing(self.location)
+            listing.remove(f"{WORK}/{run}/scratch" for run in self._earlier)
+        if "zarr.json" in listing.children():
+            self._old = _replaceable(self.location, self._overwrite) or {}
+            if not self._old:
+                # Another tool has written here since the first check.
+                check_output(self.location, self._overwrite)
+        found = filter(_OURS[TILES].fullmatch, listing.children(TILES))
+        self._found = {name for name in found if not name.startswith(self.folder.prefix)}
+        self._first_look = None
 
     def _others(self, listing: Listing) -> list[str]:
         runs = filter(_OURS[WORK].fullmatch, listing.children(WORK))
@@ -220,6 +232,7 @@ class Transaction:
 
     def begin(self, recipe: str, note: Any, adopted: Iterable[Tile] = ()) -> None:
         """Start recording tiles for `recipe`. Of earlier runs, only `adopted` is kept."""
+        self._take_over()
         self._journal.write_job({"recipe": recipe, "generation": self._generation, "note": note})
         if self._earlier:
             # A journal that began after its run had ended could name tiles that are being removed.
@@ -243,6 +256,7 @@ class Transaction:
 
     def finish(self, matrix: StoredMatrix) -> StoredMatrix:
         """Make `matrix`, whose tiles are in this run's folder, the content of the store."""
+        self._take_over()
         labels = write_labels(matrix.labels, self.folder)
         names = {tile.name for tile in matrix.tiles} | {group.name for group in labels if group}
         replacing = bool(self._old.get("complete"))
@@ -283,10 +297,10 @@ class Transaction:
     def _leave(self) -> None:
         self._journal.uploads.settle()
         offered, recorded, home = self._offered, self._journal.names, f"{WORK}/{self._name}"
-        if self._finished or offered is None:
-            published: bool | None = self._finished
-            leases.release(self._lease)
-        else:
+        published: bool | None = self._finished
+        if offered is None:
+            self._lease.remove_file()
+        elif not published:
             # An interrupt, or the loss of an answer, may have come just after it was published.
             leases.revoke(self._lease)
             published = self._is_published()

@@ -142,6 +142,6 @@ def test_a_product_from_s3_to_s3_makes_few_requests(client, s3):
     with watched() as seen:
         product = gcepc.crossprod(source.location.url, out=(folder / "c.zarr").url, **job)
     # A quarter of what format version 1 took.
-    assert len(seen) <= 104
+    assert len(seen) <= 80
     x = rng.random(2000)
     assert np.allclose(product.to_scipy() @ x, a.T @ (a @ x))

@@ -24,12 +24,13 @@ from gcepc_storage.store.stored_matrix import StoredMatrix
 from gcepc_storage.store.transaction import Transaction
 
 STEPS = [
-    *((Location, name) for name in ("start_write", "start_read", "children", "files")),
+    *((Location, name) for name in ("start_write", "start_read", "children", "start_listing")),
     *((Location, name) for name in ("remove", "remove_file", "remove_files", "remove_if_empty")),
     (leases, "held"),
     (disk, "create"),
     (os, "replace"),
     (MemoryFileSystem, "cp_file"),
+    (MemoryFileSystem, "find"),
 ]
 
 
