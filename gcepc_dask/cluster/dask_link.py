@@ -24,6 +24,7 @@ from typing import Any
 
 import dask
 from dask.delayed import Delayed
+from dask.task_spec import Task
 from dask.utils import parse_bytes
 from distributed import Client, Future, KilledWorker, as_completed, span
 from distributed.protocol.pickle import dumps
@@ -36,7 +37,7 @@ from . import demand
 from .handshake import handshake, handshake_error
 from .lines import Lines
 from .link import Event, Kept, Link
-from .nodes import bare_node, fold, new_key
+from .nodes import bare_node
 from .round import Attempt
 
 _POLL_SECONDS = 0.2
@@ -115,7 +116,8 @@ class DaskLink(Link):
                 functions = [tasks[attempt].dask[tasks[attempt].key].func for attempt in parcel]
                 task = bare_node(stage, functools.partial(in_turn, functions))
             with span("gcepc", stage):
-                future = fold(task, functools.partial(self._pinned, worker, stage))
+                # A probe must not need our package to be unpacked.
+                future = self._pinned(task, worker, pack=stage != "probe")
             self._watch(_Watched(future, parcel, worker))
 
     def compute(self, stage: str, tasks: dict[Any, Delayed], workers: Sequence[str]) -> None:
@@ -128,19 +130,20 @@ class DaskLink(Link):
 
     def keep(self, worker: str, build: Callable[[], Any], aside: bool) -> Kept:
         with span("gcepc", "encode"):
-            function = functools.partial(kept, build, aside)
-            return self._pinned(worker, "encode", new_key("encode"), function, [])
+            return self._pinned(bare_node("encode", functools.partial(kept, build, aside)), worker)
 
-    def _pinned(
-        self, worker: str, stage: str, key: Any, function: Callable[..., Any], inputs: list[Any]
-    ) -> Future:
-        size = 0
-        # Packed, a task is not taken apart by the scheduler. A probe must not need our package.
-        if stage != "probe":
-            packed = dumps(function)
-            function, size = functools.partial(unpacked, packed), len(packed)
+    def _pinned(self, task: Delayed, worker: str, pack: bool = True) -> Future:
+        """If they are packed, the scheduler spends no time on what the functions hold."""
+        graph, size = dict(task.dask), 0
+        for key, step in task.dask.items() if pack else ():
+            size += len(packed := dumps(step.func))
+            graph[key] = Task(key, functools.partial(unpacked, packed), *step.args)
         with _large_graph() if size > self._large else contextlib.nullcontext():
-            return self._client.submit(function, *inputs, key=key, workers=[worker])
+            if len(graph) > 1:
+                future: Future = self._client.get(graph, task.key, workers=[worker], sync=False)
+                return future
+            step = graph[task.key]
+            return self._client.submit(step.func, *step.args, key=task.key, workers=[worker])
 
     def _watch(self, watched: _Watched) -> None:
         self._by_subject |= dict.fromkeys(watched.subjects, watched)

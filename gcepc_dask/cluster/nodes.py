@@ -31,12 +31,3 @@ def bare_node(name: str, function: Callable[..., Any], *inputs: Any) -> Delayed:
 
 def new_key(name: str) -> str:
     return f"gcepc-{name}-{uuid.uuid4().hex}"
-
-
-def fold(task: Delayed, apply: Callable[[Any, Callable[..., Any], list[Any]], Any]) -> Any:
-    """What `apply(key, function, inputs)` gives for a node, having been given its inputs first."""
-    done: dict[Any, Any] = {}
-    for key, step in task.dask.items():
-        inputs = [done.get(x.key, x) if isinstance(x, TaskRef) else x for x in step.args]
-        done[key] = apply(key, step.func, inputs)
-    return done[task.key]

@@ -12,11 +12,11 @@ from typing import Any
 import cloudpickle
 import dask
 from dask.delayed import Delayed
+from dask.task_spec import TaskRef
 
 from ..planning.workload import Resources
 from ..worker.context import unpacked, until
 from .link import Event, Link
-from .nodes import fold
 from .round import Attempt
 
 
@@ -59,7 +59,7 @@ class ThreadLink(Link):
     def submit(self, stage: str, tasks: dict[Attempt, Delayed]) -> None:
         for attempt, task in tasks.items():
             self._withdrawn[attempt] = withdrawn = threading.Event()
-            work = functools.partial(fold, task, _apply)
+            work = functools.partial(_computed, task)
             self._pools[attempt.worker].submit(self._run, [attempt], withdrawn, work)
 
     def compute(self, stage: str, tasks: dict[Any, Delayed], workers: Sequence[str]) -> None:
@@ -83,7 +83,7 @@ class ThreadLink(Link):
     def keep(self, worker: str, build: Callable[[], Any], aside: bool) -> _Kept:
         def built() -> Any:
             with until(self._closed):
-                return _apply(None, build, [])
+                return unpacked(cloudpickle.dumps(build))
 
         return _Kept(self._pools[worker].submit(built))
 
@@ -101,6 +101,11 @@ class ThreadLink(Link):
             pool.shutdown(cancel_futures=True)
 
 
-def _apply(key: Any, function: Callable[..., Any], inputs: list[Any]) -> Any:
-    values = (x.future.result() if isinstance(x, _Kept) else x for x in inputs)
-    return unpacked(cloudpickle.dumps(function), *values)
+def _computed(task: Delayed) -> Any:
+    """A node's graph lists inputs before what takes them."""
+    done: dict[Any, Any] = {}
+    for key, step in task.dask.items():
+        inputs = (done[x.key] if isinstance(x, TaskRef) else x for x in step.args)
+        values = (x.future.result() if isinstance(x, _Kept) else x for x in inputs)
+        done[key] = unpacked(cloudpickle.dumps(step.func), *values)
+    return done[task.key]
