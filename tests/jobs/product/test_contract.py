@@ -38,7 +38,7 @@ def test_any_scheme_shape_dtype_scaling_and_order(tmp_path_factory, data, scheme
     a = data.draw(operands(rows))
     b = a if not matmul and data.draw(st.booleans()) else data.draw(operands(rows))
     if a.dtype.char in "dD" and b.dtype.char in "fF" and seed % 2:
-        b = b.astype(a.dtype)
+        b = b.astype(np.result_type(a.dtype, b.dtype))
     k_a, k_b = (scheme.k_a, scheme.k_b) if scheme else (1, 1)
     tiles = data.draw(st.none() | st.sampled_from([(k_a, 2 * k_b), (2 * k_a, 2 * k_b)]))
     before = dense(a).copy(), dense(b).copy()

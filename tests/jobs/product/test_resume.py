@@ -140,7 +140,13 @@ def test_a_disk_that_really_fills(client, tmp_path, small_disk):
     a = random_matrix((50, 600), 1, sparse=False)
     job = {"out": small_disk / "c.zarr", "client": client, "tiles": (6, 6)}
     source = gcepc.convert(a, tmp_path / "a.zarr")
-    with pytest.raises(gcepc.StoreError, match=r"No space left.*run the same call again"):
+    warning = r"will take about .* MiB.*top_k or threshold"
+    with pytest.warns(UserWarning, match=warning):
+        gcepc.plan(source, **job)
+    with (
+        pytest.warns(UserWarning, match=warning),
+        pytest.raises(gcepc.StoreError, match=r"No space left.*run the same call again"),
+    ):
         gcepc.crossprod(source, **job)
     subprocess.run(["mount", "-o", "remount,size=20m", small_disk], check=True)
     product = gcepc.crossprod(source, **job)
