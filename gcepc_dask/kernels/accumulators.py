@@ -197,14 +197,16 @@ class SparseSum:
 
     def add(self, a: Block, b: Block) -> None:
         """Add aᵀb."""
-        if min(a.nnz, b.nnz) < 2 * a.shape[0] and a is not b:
+        same, a = a is b, blocks.cast(a, self._dtype)
+        b = a if same else blocks.cast(b, self._dtype)
+        if min(a.nnz, b.nnz) < 2 * a.shape[0]:
             # In narrow panels of hypersparse operands, most rows meet an empty one.
-            met = np.flatnonzero((np.diff(a.indptr) > 0) & (np.diff(b.indptr) > 0))
-            if len(met) < 0.6 * a.shape[0]:
-                a, b = a[met], b[met]
+            rows, left, right = loops.count_met(a.indptr, b.indptr)
+            if rows < 0.6 * a.shape[0]:
+                a, b = _met(a, b, rows, left), _met(b, a, rows, right)
         if a.nnz and b.nnz:
-            self._a.append(blocks.cast(a, self._dtype))
-            self._b.append(self._a[-1] if a is b else blocks.cast(b, self._dtype))
+            self._a.append(a)
+            self._b.append(b)
             self.rows += a.shape[0]
             self.nbytes += blocks.block_bytes(self._a[-1]) + blocks.block_bytes(self._b[-1])
 
@@ -224,6 +226,15 @@ class SparseSum:
         linked, products = _link(*held), RowProducts(held[1], reuse)
         del held
         yield from products.linked_panels(linked, self._shape[0])
+
+
+def _met(block: Block, other: Block, rows: int, entries: int) -> Block:
+    index = block.indptr.dtype
+    out = [
+        blocks.allocate(*x) for x in ((rows + 1, index), (entries, index), (entries, block.dtype))
+    ]
+    loops.keep_met((block.indptr, block.indices, block.data), other.indptr, tuple(out))
+    return blocks.csr(out[2], out[1], out[0], block.shape[1])
 
 
 def empty_panels(shape: tuple[int, int], dtype: Any) -> Iterator[Block]:

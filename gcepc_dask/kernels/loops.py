@@ -43,6 +43,30 @@ def link(
 
 
 @compiled
+def count_met(a_ptr: Any, b_ptr: Any) -> tuple[int, int, int]:
+    """The rows that have entries in both A and B, and those entries of each."""
+    rows = left = right = 0
+    for row in range(u64(len(a_ptr) - 1)):
+        own, other = a_ptr[row + u64(1)] - a_ptr[row], b_ptr[row + u64(1)] - b_ptr[row]
+        met = (own > 0) & (other > 0)
+        rows, left, right = rows + met, left + met * own, right + met * other
+    return rows, left, right
+
+
+@compiled
+def keep_met(block: Any, other_ptr: Any, out: Any) -> None:
+    """Copy those rows of a block."""
+    (ptr, col, val), (out_ptr, out_col, out_val), kept, to = block, out, u64(0), u64(0)
+    for row in range(u64(len(ptr) - 1)):
+        if (ptr[row + u64(1)] > ptr[row]) & (other_ptr[row + u64(1)] > other_ptr[row]):
+            for at in range(u64(ptr[row]), u64(ptr[row + u64(1)])):
+                out_col[to], out_val[to] = col[at], val[at]
+                to += u64(1)
+            kept += u64(1)
+            out_ptr[kept] = to
+
+
+@compiled
 def link_rows(a_row: Any, b_ptr: Any, spans: Any) -> None:
     """The spans of `link`, for entries of A that are in the order of its columns already."""
     last = u64(max(0, len(a_row) - 1))
@@ -222,16 +246,25 @@ def add_sparse_dense(a_ptr: Any, a_col: Any, a_val: Any, b: Any, out: Any) -> No
 
 @compiled
 def rows_times_dense(a_ptr: Any, a_col: Any, a_val: Any, b: Any, out: Any) -> None:
-    """out = A·B for sparse A and dense B."""
+    """out = A·B for sparse A and dense B, four entries at a time."""
     width, last = u64(b.shape[1]), u64(max(0, len(a_col) - 1))
     for row in range(out.shape[0]):
-        target = out[row]
-        target[:] = 0
-        for at in range(u64(a_ptr[row]), u64(a_ptr[row + 1])):
-            soon = u64(a_col[min(at + u64(_AHEAD), last)]) * width
-            for j in range(u64(0), min(width, u64(64)), u64(8)):
-                prefetch(b, soon + u64(j))
-            factor, source = a_val[at], b[u64(a_col[at])]
+        target, at, stop = out[row], u64(a_ptr[row]), u64(a_ptr[row + 1])
+        for j in range(width):
+            target[j] = 0
+        while at + u64(4) <= stop:
+            for ahead in range(8, 12):
+                soon = u64(a_col[min(at + u64(ahead), last)]) * width
+                for j in range(u64(0), min(width, u64(64)), u64(8)):
+                    prefetch(b, soon + u64(j))
+            col, val = a_col[at:], a_val[at:]
+            p, q, r, s = b[u64(col[0])], b[u64(col[1])], b[u64(col[2])], b[u64(col[3])]
+            w, x, y, z = val[0], val[1], val[2], val[3]
+            for j in range(width):
+                target[j] = target[j] + w * p[j] + x * q[j] + y * r[j] + z * s[j]
+            at += u64(4)
+        for rest in range(at, stop):
+            factor, source = a_val[rest], b[u64(a_col[rest])]
             for j in range(width):
                 target[j] += factor * source[j]
 

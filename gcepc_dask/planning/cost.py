@@ -13,13 +13,16 @@ from .budget import HELD_COPIES, Budget
 from .cuts import UNEVEN
 from .rates import (
     BLAS_PRODUCT,
+    CACHE_BYTES,
     CELL,
     CLIENT_NODE,
     CLIENT_TASK,
     ENCODE_ENTRY,
+    FAR_ROW,
     FILTER_ENTRY,
     HASH_PRODUCT,
     LINK_ENTRY,
+    NEAR_ROW,
     PREPARE_ENTRY,
     READ_BYTE,
     REMOTE_BYTE,
@@ -27,7 +30,6 @@ from .rates import (
     SCAN_ROW,
     SCATTER_PRODUCT,
     SHUFFLE_ENTRY,
-    SPARSE_DENSE_ENTRY,
     SPLIT_ENTRY,
     SUM_ENTRY,
     TASK_LATENCY,
@@ -191,6 +193,16 @@ class Cost:
         accumulator = self.cells * self.setting.cell_bytes * UNEVEN**2
         return accumulator <= self.room - self.line_bytes
 
+    @property
+    def scattered_bytes(self) -> Any:
+        """Of the dense rows that a sparse operand's entries reach at random."""
+        return self.cells * self.numerics.working.itemsize
+
+    @functools.cached_property
+    def spills(self) -> Any:
+        """How often a sparse sum is full, and is written to start afresh."""
+        return np.where(self.dense, 0, np.ceil(self.held_bytes / np.maximum(self.room, 1)) - 1)
+
     @functools.cached_property
     def response_entries(self) -> Any:
         load, products = self.load, self.products
@@ -241,14 +253,15 @@ class Cost:
         if self.a.sparse and self.b.sparse:
             each = each + self.share_entries[0] * LINK_ENTRY * np.where(self.dense, 0.4, 1)
         elif self.a.sparse or self.b.sparse:
-            each = each + self.share_entries[self.b.sparse] * SPARSE_DENSE_ENTRY
+            reach = np.where(self.scattered_bytes > CACHE_BYTES, FAR_ROW, NEAR_ROW)
+            each = each + self.share_entries[self.b.sparse] * reach
         return self.tasks * each
 
     def moving(self) -> Any:
         """Responses and spilled partial sums are written, read again and added."""
         rate = REMOTE_BYTE * 2 if self.a.remote or self.b.remote else WRITE_BYTE + READ_BYTE
         adding = np.where(self.dense, self.cells * CELL, self.response_entries * SUM_ENTRY)
-        spills = np.where(self.dense, 0, np.ceil(self.held_bytes / np.maximum(self.room, 1)) - 1)
+        spills = self.spills
         again: Any = 0
         if self.load.query.selects:
             # It cannot spill, so it halves the tile and reads the operands again.

@@ -153,10 +153,11 @@ class Layout:
         a_entries, b_entries = self._counts[0][0][i], self._counts[1][0][j]
         products = load.products * (a_entries / load.a.entries) * (b_entries / load.b.entries)
         products *= s.weight_a * s.weight_b / (s.k_p * len(self.bands))
+        room = self.room if held is None else self.setting.whole_room(self.room)
         if held is None:
             held = HELD_COPIES * self._share_bytes(a_entries, b_entries) / len(self.bands)
         fits = cells * self.setting.cell_bytes <= self.room
-        return fits and bool(prefers_dense(products, cells) or held > self.room)
+        return fits and bool(prefers_dense(products, cells) or held > room)
 
     @property
     def worker_bytes(self) -> int:

@@ -46,6 +46,10 @@ class RowsCost(Cost):
         return self.m < 0
 
     @property
+    def scattered_bytes(self) -> Any:
+        return self.held_bytes
+
+    @property
     def fits(self) -> Any:
         return self.held_bytes <= self.room
 
@@ -81,7 +85,7 @@ class JoinCost(Cost):
     @property
     def fits(self) -> Any:
         short = self.bucket[0] * _JOIN_MARGIN <= (self.setting.summation.rows_per_sum or np.inf)
-        return short & (self.held_bytes <= self.room) & super().fits
+        return short & (self.held_bytes <= self.setting.whole_room(self.room)) & super().fits
 
     @functools.cached_property
     def reads(self) -> list[tuple[Any, Any, Any]]:
@@ -106,6 +110,10 @@ class JoinCost(Cost):
         )
         dealt = self.m * sum(self.bucket_bytes) * (rates.JOIN_BYTE + max(rate, rates.WRITE_BYTE))
         return once + dealt + self.a.entries * rates.JOIN_ENTRY + 8 * rates.TASK_LATENCY
+
+    @functools.cached_property
+    def spills(self) -> Any:
+        return 0 * self.m
 
     def reading(self) -> Any:
         return super().reading() + self.preparing

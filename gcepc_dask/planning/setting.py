@@ -66,6 +66,12 @@ class Setting:
             return room / _SEARCHING_COPIES
         return room / _SELECTING_COPIES if self.load.query.selects else room
 
+    def whole_room(self, room: Any) -> Any:
+        """What a sparse sum may take if it reads its operands at once, and so needs no slabs."""
+        if self.method == "search":
+            return room / 2
+        return room if self.load.query.selects else room + 4 * self.budget.slab
+
     def variants(self, forced_tiles: bool) -> Iterator[Setting]:
         """This setting with each method that suits it."""
         load, query = self.load, self.load.query

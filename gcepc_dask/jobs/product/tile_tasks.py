@@ -45,7 +45,7 @@ class TileTasks:
             finite=numerics.finite,
             slab=budget.slab,
             hold=int(layout.room / HELD_COPIES),
-            whole=layout.room // (2 if layout.setting.method == "search" else 1),
+            whole=int(layout.setting.whole_room(layout.room)),
             blas_threads=budget.blas_threads,
             **dataclasses.asdict(summation),
         )
