@@ -7,6 +7,9 @@ import pytest
 import scipy.io
 import scipy.sparse as sp
 
+from gcepc_dask.planning.workload import Operand
+from gcepc_storage.profile import Profile
+
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="../shared/data is absent")
@@ -48,3 +51,17 @@ def assert_contract(found, a, b, bound):
     assert (abs(found - truth) <= allowed).all()
     possible = ((a != 0).astype(float).T @ (b != 0).astype(float)).toarray() > 0
     assert not found[~possible].any(), "an entry appeared where the patterns allow none"
+
+
+def described(name, shape, per_row, skew=0.0):
+    """An operand that exists only as statistics. Without `per_row` it is dense."""
+    profile = Profile.empty(shape)
+    entries = shape[0] * min(shape[1], per_row or shape[1])
+    for axis, other in (profile.rows, shape[1]), (profile.cols, shape[0]):
+        widths = np.diff(axis.edges)
+        weights = widths * np.arange(1.0, len(widths) + 1) ** -(skew if per_row else 0)
+        axis.counts[:] = np.minimum(np.ceil(entries * weights / weights.sum()), widths * other)
+        axis.peaks[:] = np.minimum(other, 2 * axis.counts // np.maximum(widths, 1) + 1)
+    profile.largest, profile.smallest = 1.0, 1e-3
+    grain = shape[1] if per_row else min(1024, shape[1])
+    return Operand(name, profile, np.dtype(float), bool(per_row), grain)

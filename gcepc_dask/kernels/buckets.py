@@ -11,6 +11,8 @@ from gcepc_storage import blocks
 from gcepc_storage.blocks import Block
 from gcepc_storage.jit import compiled, inlined, u64
 
+from .intrinsics import prefetch
+
 _COLUMN_BITS = 36
 KEY_SPACE = 2**62
 """A dealt entry's key is its row within its band, and then its column in `_COLUMN_BITS`."""
@@ -177,3 +179,23 @@ def sorted_panels(dealt: list[Block], rows: range, edges: np.ndarray) -> Iterato
         offsets = whole.indptr[number * len(rows) : (number + 1) * len(rows) + 1]
         entries = slice(offsets[0], offsets[-1])
         yield blocks.csr(whole.data[entries], whole.indices[entries], offsets - offsets[0], width)
+
+
+@compiled
+def _add_dealt(keys: Any, val: Any, first: int, b: Any, out: Any) -> None:
+    width, last, mask = u64(b.shape[1]), len(keys) - 1, 2**_COLUMN_BITS - 1
+    for at in range(len(keys)):
+        soon = keys[min(at + 12, last)]
+        for j in range(u64(0), min(width, u64(64)), u64(8)):
+            prefetch(b, u64(soon >> _COLUMN_BITS) * width + u64(j))
+            prefetch(out, u64((soon & mask) - first) * width + u64(j))
+        source, target = b[u64(keys[at] >> _COLUMN_BITS)], out[u64((keys[at] & mask) - first)]
+        factor = val[at]
+        for j in range(width):
+            target[j] += factor * source[j]
+
+
+def add_dealt(dealt: Block, band: int, first: int, b: np.ndarray, out: np.ndarray) -> None:
+    """out += AᵀB over one band of `dealt`, whose dense rows are `b`. `out` starts at `first`."""
+    entries = slice(*dealt.indptr[band : band + 2])
+    _add_dealt(dealt.indices[entries], dealt.data[entries], first, b, out)

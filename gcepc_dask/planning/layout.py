@@ -123,14 +123,14 @@ class Layout:
     @functools.cached_property
     def _line_bytes(self) -> int:
         height, width = max(map(len, self.a_panels)), max(map(len, self.b_panels))
-        return int(self.setting.line_bytes(height * (self.setting.method != "rows"), width))
+        return int(self.setting.line_bytes(height * (not self.setting.streams_a), width))
 
     @property
     def holds_shares(self) -> bool:
         """Whether shares are worth a node of their own, or are plain windows, read as needed."""
         sides = zip((self.load.a, self.load.b), self.retile, strict=True)
         turned = any(x.column_major and not again for x, again in sides)
-        return mixes(self.scheme) or (turned and self.setting.method != "rows")
+        return mixes(self.scheme) or (turned and not self.setting.streams_a)
 
     @property
     def room(self) -> int:
@@ -175,7 +175,7 @@ class Layout:
             accumulator = max(shares, min(accumulator, products * self.setting.cell_bytes))
         needed = min(accumulator, self.room) + min(shares, self.room) * self.holds_shares
         budget = self.setting.budget
-        if self.load.query.selects or self.setting.method == "join" or any(self.retile):
+        if self.load.query.selects or self.setting.method in ("join", "slabs") or any(self.retile):
             # These use what room there is, up to a few times the operands.
             operands = self._share_bytes(self.load.a.entries, self.load.b.entries)
             needed = max(needed, 8 * operands + 32 * self.load.answer_entries)

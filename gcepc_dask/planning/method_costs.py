@@ -11,6 +11,7 @@ from ..kernels.rules import SEARCH_WIDTH
 from . import rates
 from .budget import whole_bytes
 from .cost import Cost, filled, reading, retiling
+from .cuts import UNEVEN
 from .setting import Setting
 
 # A join's buckets are cut by expected sizes, and should fit when they come out larger.
@@ -56,6 +57,21 @@ class RowsCost(Cost):
     def multiplying(self) -> Any:
         saved = self.share_entries[0] * (0.7 * rates.LINK_ENTRY if self.b.sparse else 0)
         return super().multiplying() - self.tasks * saved
+
+
+class SlabsCost(RowsCost):
+    @functools.cached_property
+    def held_bytes(self) -> Any:
+        return self.cells * self.setting.cell_bytes * UNEVEN
+
+    @property
+    def fits(self) -> Any:
+        return self.held_bytes <= self.room + 2 * self.setting.budget.slab
+
+    def moving(self) -> Any:
+        """What is dealt is removed at once, so its pages are used again and again."""
+        dealt = self.n * self.a.entries
+        return dealt * (rates.JOIN_ENTRY / 2 + 2 * rates.READ_BYTE * (self.a.entry_bytes + 4))
 
 
 class JoinCost(Cost):
@@ -139,5 +155,11 @@ class SearchCost(Cost):
 
 
 def cost_of(setting: Setting, m: Any, n: Any, bands: Any) -> Cost:
-    kinds = {"panels": Cost, "rows": RowsCost, "join": JoinCost, "search": SearchCost}
+    kinds = {
+        "panels": Cost,
+        "rows": RowsCost,
+        "slabs": SlabsCost,
+        "join": JoinCost,
+        "search": SearchCost,
+    }
     return kinds[setting.method](setting, m, n, bands)

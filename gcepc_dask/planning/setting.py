@@ -14,11 +14,12 @@ from .numerics import Numerics
 from .summation import Summation
 from .workload import Workload
 
-Method = Literal["panels", "rows", "join", "search"]
+Method = Literal["panels", "rows", "slabs", "join", "search"]
 """How a task meets its operands.
 
 - "panels": it reads a panel of each.
 - "rows": A is stored by columns, which it streams past a panel of B that it holds.
+- "slabs": the same for a dense B that is too large. It deals its part of A to B's slabs first.
 - "join": an earlier stage has dealt it its panel of A, with only the rows of B that those meet.
 - "search": as "panels", but it prunes what a selection cannot keep.
 """
@@ -51,6 +52,11 @@ class Setting:
         return not mixes(self.scheme) and self.scheme.k_p == 1
 
     @property
+    def streams_a(self) -> bool:
+        """Whether A is read as it is stored, by columns."""
+        return self.method in ("rows", "slabs")
+
+    @property
     def cell_bytes(self) -> int:
         return self.summation.cell_bytes(self.numerics)
 
@@ -79,6 +85,7 @@ class Setting:
         if self.undivided:
             plain = not (self.numerics.scaled or query.selects or self.summation.rows_per_sum)
             methods += ["rows"] * (load.a.column_major and plain)
+            methods += ["slabs"] * (load.a.column_major and plain and not load.b.sparse)
             methods += ["join"] * load.sparse
             methods += ["search"] * self._searchable()
         ranks = self.undivided and query.top_k is not None

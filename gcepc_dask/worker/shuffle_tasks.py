@@ -17,8 +17,10 @@ from gcepc_storage.store.stored_matrix import StoredMatrix
 from gcepc_storage.store.tile import Tile
 
 from ..kernels import buckets
+from ..kernels.rules import PANEL_BYTES
 from . import tasks
 from .context import check_wanted
+from .output import Target
 from .shares import Share
 
 SORTING_BYTES = 32
@@ -123,3 +125,34 @@ def _within(dealt: Block, rows: range) -> Block:
     kept = (found >= rows.start) & (found < rows.stop)
     offsets = np.array([0, np.count_nonzero(kept)])
     return blocks.csr(dealt.data[kept], dealt.indices[kept], offsets, dealt.shape[1])
+
+
+def banded_product(
+    how: tasks.Arithmetic, target: Target, a: Windowed, b: Windowed, scratch: TileFolder
+) -> StoredMatrix:
+    """Write a tile for a sparse A that is stored by columns, and a dense B too large to hold.
+
+    The tile's entries of A are dealt to the slabs of B first. Then both are read once, in order,
+    and nearly all the memory is left to the accumulator.
+    """
+    height = how.slab // max(1, max(len(target.cols), b.grain[1]) * how.working.itemsize)
+    slabs = list(blocks.steps(a.whole[0], min(max(1, height), buckets.TALLEST_BAND)))
+    edges = np.array([0, *(slab.stop for slab in slabs)])
+    piece = min(how.whole // 3, 8 * how.slab)
+    spills = deal_by_bands(a, a.whole[0], target.rows, edges, scratch, piece)
+    try:
+        total = blocks.allocate(target.shape, how.working)
+        sizes = np.sum([np.zeros(len(slabs)), *(x.counts[:, 1] for x in spills)], axis=0)
+        for group in blocks.cut_by_weight(sizes * SORTING_BYTES, how.slab):
+            stored = (spill.matrices[0] for spill in spills)
+            dealt = [blocks.cast(x.read(group, x.whole[1]), how.working) for x in stored]
+            for number in filter(sizes.__getitem__, group):
+                check_wanted()
+                rows = np.ascontiguousarray(b.read(slabs[number], target.cols), how.working)
+                for part in dealt:
+                    buckets.add_dealt(part, number - group.start, target.rows.start, rows, total)
+    finally:
+        for spill in spills:
+            spill.discard(scratch)
+    step = max(1, PANEL_BYTES // max(1, total[:1].nbytes))
+    return target.write(total[top : top + step] for top in range(0, len(total), step))

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import argparse
 import contextlib
 import logging
 import os
+import shutil
 import signal
+import statistics
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -106,3 +109,25 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     print("\n| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|", flush=True)
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def in_turns(contenders: Mapping[str, Callable[[], float]], turns: int) -> dict[str, float]:
+    """The median of the seconds that each gives, after a first turn that does not count."""
+    found = [{name: run() for name, run in contenders.items()} for _ in range(turns + 1)]
+    return {name: statistics.median(turn[name] for turn in found[1:]) for name in contenders}
+
+
+def written(out: Path, product: Callable[..., Any], *operands: Any, **options: Any) -> float:
+    """The seconds that a product takes to a fresh `out`."""
+    shutil.rmtree(out, ignore_errors=True)
+    return timed(lambda: product(*operands, out=out, **options))[0]
+
+
+def named(choices: Iterable[str], description: str | None) -> list[str]:
+    """Those of `choices` that the command line names; by default all."""
+    known, parser = list(choices), argparse.ArgumentParser(description=description)
+    parser.add_argument("names", nargs="*", metavar="CASE", help=", ".join(known))
+    names = parser.parse_args().names
+    if unknown := set(names) - set(known):
+        parser.error(f"no such case: {', '.join(unknown)}")
+    return names or known

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import argparse
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from harness import random_csr
+from harness import named, random_csr
 
 
 def uniform(rows: int, cols: int, per_row: float) -> tuple[Any, Any]:
@@ -39,10 +38,4 @@ WORKLOADS: dict[str, Callable[[], tuple[Any, Any]]] = {
 
 
 def chosen(description: str | None) -> list[str]:
-    """The workloads that the command line names; by default all."""
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("names", nargs="*", metavar="WORKLOAD", help=", ".join(WORKLOADS))
-    names = parser.parse_args().names
-    if unknown := set(names) - set(WORKLOADS):
-        parser.error(f"no such workload: {', '.join(unknown)}")
-    return names or list(WORKLOADS)
+    return named(WORKLOADS, description)

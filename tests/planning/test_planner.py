@@ -10,27 +10,12 @@ from hypothesis import strategies as st
 
 import gcepc_dask as gcepc
 from gcepc_dask.planning.planner import choose
-from gcepc_dask.planning.workload import Operand, Requirements, Resources, Workload
-from gcepc_storage.profile import Profile
+from gcepc_dask.planning.workload import Requirements, Resources, Workload
 from inline import inline_product
 from strategies import schemes
-from support import assert_contract, random_matrix
+from support import assert_contract, described, random_matrix
 
 MIB = 2**20
-
-
-def described(name, shape, per_row, skew=0.0):
-    """An operand that exists only as statistics. Without `per_row` it is dense."""
-    profile = Profile.empty(shape)
-    entries = shape[0] * min(shape[1], per_row or shape[1])
-    for axis, other in (profile.rows, shape[1]), (profile.cols, shape[0]):
-        widths = np.diff(axis.edges)
-        weights = widths * np.arange(1.0, len(widths) + 1) ** -(skew if per_row else 0)
-        axis.counts[:] = np.minimum(np.ceil(entries * weights / weights.sum()), widths * other)
-        axis.peaks[:] = np.minimum(other, 2 * axis.counts // np.maximum(widths, 1) + 1)
-    profile.largest, profile.smallest = 1.0, 1e-3
-    grain = shape[1] if per_row else min(1024, shape[1])
-    return Operand(name, profile, np.dtype(float), bool(per_row), grain)
 
 
 sides = st.sampled_from([1, 7, 2000, 10**5, 10**7])

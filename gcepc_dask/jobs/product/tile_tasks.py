@@ -20,7 +20,7 @@ from ...coding.code import code_of
 from ...kernels.query import Query
 from ...planning.budget import HELD_COPIES, whole_bytes
 from ...planning.layout import Layout
-from ...worker import select_tasks, tasks
+from ...worker import select_tasks, shuffle_tasks, tasks
 from ...worker.output import Finish, Target
 from ...worker.shares import Share, shares_of
 from ...worker.tasks import Arithmetic
@@ -62,6 +62,10 @@ class TileTasks:
             (share,) = shares_of(self._code, slot, "b", b, band, across, None)
             arguments = self._how, self._target(i, j), left, share
             return node(PRODUCTS, functools.partial(tasks.row_product, *arguments))
+        if method == "slabs":
+            operands = a.crop(a.whole[0], down[0]), b.crop(b.whole[0], across[0])
+            banded = functools.partial(shuffle_tasks.banded_product, self._how, self._target(i, j))
+            return node(PRODUCTS, functools.partial(banded, *operands, self._scratch))
         held = None
         if method == "join":
             if not (buckets := self._sources.buckets(down[0])):

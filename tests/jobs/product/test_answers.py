@@ -58,7 +58,7 @@ def test_any_metric_selection_scheme_and_tiling(tmp_path_factory, data, metric, 
     selection = data.draw(selections(metric_of(a, b, metric)[0]))
     k_a, k_b = (scheme.k_a, scheme.k_b) if scheme else (1, 1)
     tiles = data.draw(st.none() | st.sampled_from([(k_a, 3 * k_b), (2 * k_a, 2 * k_b)]))
-    method = data.draw(st.sampled_from([None, "search", "join", "rows"]))
+    method = data.draw(st.sampled_from([None, "search", "join", "rows", "slabs"]))
     left = (a.T.tocsr() if sp.issparse(a) else a.T) if matmul else a
     with cramped(method, data.draw(st.sampled_from([None, 6000]))):
         product, report = inline_product(

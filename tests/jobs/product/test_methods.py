@@ -1,0 +1,83 @@
+"""The ways of running a product beyond memory, each forced on small operands with little room."""
+
+import signal
+
+import dask
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+
+import gcepc_dask as gcepc
+from faults import planted
+from gcepc_dask.planning.planner import choose
+from gcepc_dask.planning.workload import Requirements, Resources, Workload
+from inline import inline_product
+from methods import cramped
+from reference import assert_answer
+from support import assert_contract, described, random_matrix
+
+
+@given(st.data(), st.sampled_from(["panels", "rows", "slabs", "join"]), st.sampled_from("ddlD"))
+def test_any_method_orientation_and_skew(tmp_path_factory, data, method, dtype):
+    height, seed = data.draw(st.sampled_from([1, 50, 400])), data.draw(st.integers(0, 99))
+    a, b = (
+        random_matrix(
+            (height, data.draw(st.sampled_from([1, 30, 200]))), 0.02, dtype, seed=seed + i
+        )
+        for i in (0, 1)
+    )
+    if data.draw(st.booleans()):
+        # A full row and a full column, which no cut can share out.
+        a = a.tolil()
+        a[height // 2], a[:, 0] = 1, 2
+        a = a.tocsr()
+    b = b.toarray() if method == "slabs" or (method != "join" and seed % 2) else b
+    folder = tmp_path_factory.mktemp("method")
+    left = gcepc.convert(a.T, folder / "a.zarr").T if method != "join" or seed % 3 else a
+    right = gcepc.convert(b.T, folder / "b.zarr").T if data.draw(st.booleans()) else b
+    tiles = data.draw(st.sampled_from([None, (5, 1), (3, 2)]))
+    with cramped(method, data.draw(st.sampled_from([None, 3000]))):
+        product, report = inline_product(folder, left, right, tiles=tiles, seed=seed)
+    assert_contract(product.to_numpy(), a, b, report.bound)
+
+
+@pytest.mark.parametrize("method", ["panels", "join"])
+@pytest.mark.parametrize("top_k", [None, 2])
+def test_long_sums_meet_a_tight_rtol_within_one_task(tmp_path, method, top_k):
+    rows = np.arange(60_000)
+    a = sp.csr_array((np.full(len(rows), 0.1), (rows, rows % 2 * 900)), shape=(len(rows), 1000))
+    with cramped(method):
+        product, report = inline_product(tmp_path, a, rtol=1e-12, top_k=top_k)
+    assert report.bound <= 1e-12 and (report.plan.bands == 1 or not top_k)
+    np.testing.assert_allclose(product.to_scipy().data, [30_000 * 0.1**2] * 2, rtol=report.bound)
+
+
+@pytest.mark.parametrize(
+    ("point", "method", "options"),
+    [
+        ("joining", "join", {}),
+        ("transposing", "join", {}),
+        ("searching", "search", {"top_k": 3}),
+        ("measuring moments", None, {"metric": "correlation", "threshold": 0.1}),
+    ],
+)
+def test_a_worker_that_freezes_in_a_stage_of_these(client, tmp_path, point, method, options):
+    a = random_matrix((300, 60))
+    stored = gcepc.convert(a.T, tmp_path / "a.zarr")
+    with (
+        dask.config.set({"gcepc.patience": "1h"}),
+        cramped(method),
+        planted(client, tmp_path, point, signal.SIGSTOP) as struck,
+    ):
+        product = gcepc.crossprod(stored.T, a, client=client, tiles=(4, 1), **options)
+        assert len(struck()) == 1
+    assert_answer(product.to_numpy(), a, a, product.report.bound, **options)
+
+
+@pytest.mark.parametrize("size", [3 * 10**6, 10**8])
+def test_hypersparse_operands_beyond_memory_are_read_a_bounded_number_of_times(size):
+    a, b = (described(name, (size, size), 5) for name in "ab")
+    choice = choose(Workload(a, b), Resources(2, 1, 420 * 10**6), Requirements())
+    assert sum(read[1] for read in choice.cost.reads) < 6 * (a.entries + b.entries) * 12
