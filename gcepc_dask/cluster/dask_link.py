@@ -85,7 +85,8 @@ class DaskLink(Link):
         self._job = uuid.uuid4().hex
         self._coroutines: set[asyncio.Task[None]] = set()
         self._armed = asyncio.Event()
-        self._large = parse_bytes(dask.config.get(_LARGE_GRAPH)) // 2
+        with _setting_lock:
+            self._large = parse_bytes(dask.config.get(_LARGE_GRAPH)) // 2
         self._lines = Lines(client, lambda event: self._events.put([event]), self._start)
         self._start(self._drain)
         self._start(self._poll)
