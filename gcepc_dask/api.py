@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
-
-from distributed import Client
+from typing import TYPE_CHECKING, Any
 
 from gcepc_storage.opening import open_matrix
 
@@ -22,6 +20,9 @@ from .jobs.verify.mismatch import mismatch
 from .planning.plan import Plan
 from .product import Product
 from .report import Report
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def crossprod(

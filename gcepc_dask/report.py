@@ -33,7 +33,7 @@ class Report(RunFigures):
         The tiles of the product, and those of them that an earlier run had finished.
     stragglers : dict
         The workers that fell behind, by address: "overtaken" by a spare task, "late" past their
-        deadline, "silent" from the start, or "lost".
+        deadline, "silent" from the start, "lost", or merely "slow": seen running afterwards.
     workers : dict
         For each worker, how many of its tasks were "used", "unused", "withdrawn", "lost" and
         "failed".

@@ -6,6 +6,8 @@ import contextlib
 import dataclasses
 import os
 import shlex
+import socket
+import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
@@ -24,6 +26,8 @@ from .flags import QUERY_OPTIONS, READ_OPTIONS, SCHEME_OPTIONS
 
 if TYPE_CHECKING:
     from distributed import Client
+
+_STARTING_SECONDS = 3.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,8 +96,6 @@ def _job(options: Namespace) -> dict[str, Any]:
 @contextlib.contextmanager
 def _client(options: Namespace) -> Iterator[Client | None]:
     """The client that the flags or Dask's settings name; None for a cluster of our own."""
-    from distributed import Client, Security
-
     with dask.config.set(
         {f"gcepc.{name}": value for name, value in _given(options, "wait").items()}
     ):
@@ -106,6 +108,8 @@ def _client(options: Namespace) -> Iterator[Client | None]:
                 raise InputError("The --tls flags need --scheduler or --scheduler-file.")
             yield None
             return
+        from distributed import Client, Security
+
         for path in filter(None, (file, *tls)):
             # Dask would wait for a scheduler file for ever.
             if not os.path.isfile(path):
@@ -114,6 +118,8 @@ def _client(options: Namespace) -> Iterator[Client | None]:
         try:
             security = Security(**{k: v for k, v in keys.items() if v}) if any(tls) else None
             patience = min(30.0, max(1.0, settings.seconds("wait")))
+            if options.wait is None:
+                _check_port(address)
             client = Client(address, scheduler_file=file, security=security, timeout=patience)
         except InputError:
             raise
@@ -124,6 +130,23 @@ def _client(options: Namespace) -> Iterator[Client | None]:
             ) from None
         with client:
             yield client
+
+
+def _check_port(address: str | None) -> None:
+    """Dask would try a closed port for half a minute. A scheduler that is starting needs less."""
+    host, _, port = (address or "").rpartition("://")[2].rpartition(":")
+    deadline = time.monotonic() + _STARTING_SECONDS
+    while port.isdecimal() and (address or "").partition("://")[0] in ("tcp", "tls", address):
+        try:
+            socket.create_connection((host.strip("[]"), int(port)), _STARTING_SECONDS).close()
+        except ConnectionRefusedError:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.1)
+            continue
+        except OSError:
+            pass
+        return
 
 
 def _product(options: Namespace) -> Outcome:

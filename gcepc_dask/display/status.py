@@ -47,12 +47,13 @@ def status_of(record: Record) -> Status:
     """This may be called while another thread changes `record`, so it loops over copies only."""
     now, done, steps, round_ = record.now(), record.steps_done, record.steps, record.coded
     finished, late = record.stage == "done", record.late.copy()
-    words = []
+    words, resumed = [], 0.0
     if record.tiles and record.stage in ("product", "done"):
         words.append(f"{record.tiles_done:,} of {counted(record.tiles, 'tile')}")
         # Tiles alone would stand still through a tall product, and rounds end before decoding.
         done += record.tiles_done - record.tiles_resumed
         steps += record.tiles - record.tiles_resumed
+        resumed = record.tiles_resumed / record.tiles
     elif steps:
         words.append(f"{done:,} of {steps:,}")
     words.append(duration(now))
@@ -65,7 +66,11 @@ def status_of(record: Record) -> Status:
     return Status(
         stage=_DOING.get(record.stage, record.stage),
         detail=", ".join(words),
-        fraction=1.0 if finished else min(1.0, done / steps) if steps else None,
+        fraction=1.0
+        if finished
+        else resumed + (1 - resumed) * min(1.0, done / steps)
+        if steps
+        else None,
         late=sorted(late),
         dashboard=record.dashboard if served and running else None,
         groups=_groups(round_, late) if round_ else [],

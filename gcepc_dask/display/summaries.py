@@ -17,6 +17,7 @@ OUTCOMES = "used", "unused", "withdrawn", "lost", "failed"
 _MOST_NAMED = 8
 _STRAGGLING = {
     "overtaken": "overtaken by a spare task",
+    "slow": "slower than the others, but running",
     "late": "late past its deadline",
     "silent": "silent from the start",
 }

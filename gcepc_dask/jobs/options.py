@@ -9,9 +9,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Mapping
-from typing import Any, Self
-
-from distributed import Client
+from typing import TYPE_CHECKING, Any, Self
 
 from gcepc_storage.errors import InputError, InputTypeError
 
@@ -21,6 +19,9 @@ from ..coding.scheme import Scheme, whole_number
 from ..planning.workload import Requirements
 from .query import query_of
 from .session import Placement
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 Path = str | os.PathLike[str]
 

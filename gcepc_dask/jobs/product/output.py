@@ -7,10 +7,12 @@ import weakref
 from collections.abc import Callable
 
 from gcepc_storage.convert import convert
-from gcepc_storage.errors import InputError
+from gcepc_storage.errors import GcepcError, InputError
 from gcepc_storage.export.target import check_target, output_format
 from gcepc_storage.location import Location
 from gcepc_storage.matrix import Matrix
+from gcepc_storage.opening import open_matrix
+from gcepc_storage.store.manifest import WORK
 from gcepc_storage.store.transaction import Transaction
 
 from ...cluster.record import Record
@@ -36,7 +38,7 @@ def compute_product(factors: Factors, options: Options, record: Record) -> tuple
         else:
             location = temporary_location(options.storage_options, beside=target)
         with Transaction(location, overwrite or location is not target, inputs) as transaction:
-            if location is not target:
+            if target is None:
                 cleanup.callback(location.remove)
             with session(
                 options.placement, requirements, record, factors.distinct, location
@@ -46,6 +48,7 @@ def compute_product(factors: Factors, options: Options, record: Record) -> tuple
         if target is None:
             matrix.owner = _Temporary(cleanup.pop_all().close)
         elif location is not target:
+            cleanup.callback(_remove_unless_taken, location, matrix)
             record.begin_stage("converting")
             reach = options.storage_options
             matrix = convert(
@@ -53,6 +56,14 @@ def compute_product(factors: Factors, options: Options, record: Record) -> tuple
             )
         record.begin_stage("done")
     return matrix, ran
+
+
+def _remove_unless_taken(location: Location, matrix: Matrix) -> None:
+    """Every job that writes one file has this name for its store, and a later one may be there."""
+    with contextlib.suppress(GcepcError):
+        found = open_matrix(location.url, storage_options=location.storage_options)
+        if found.fingerprint() == matrix.fingerprint() and not (location / WORK).children():
+            location.remove()
 
 
 class _Temporary:

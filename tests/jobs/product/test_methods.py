@@ -18,6 +18,8 @@ from methods import cramped
 from reference import assert_answer
 from support import assert_contract, described, random_matrix
 
+COPIES = gcepc.Scheme(groups=2)
+
 
 @given(st.data(), st.sampled_from(["panels", "rows", "slabs", "join"]), st.sampled_from("ddlD"))
 def test_any_method_orientation_and_skew(tmp_path_factory, data, method, dtype):
@@ -39,7 +41,7 @@ def test_any_method_orientation_and_skew(tmp_path_factory, data, method, dtype):
     right = gcepc.convert(b.T, folder / "b.zarr").T if data.draw(st.booleans()) else b
     tiles = data.draw(st.sampled_from([None, (5, 1), (3, 2)]))
     with cramped(method, data.draw(st.sampled_from([None, 3000]))):
-        product, report = inline_product(folder, left, right, tiles=tiles, seed=seed)
+        product, report = inline_product(folder, left, right, scheme=COPIES, tiles=tiles, seed=seed)
     assert_contract(product.to_numpy(), a, b, report.bound)
 
 
@@ -49,7 +51,7 @@ def test_long_sums_meet_a_tight_rtol_within_one_task(tmp_path, method, top_k):
     rows = np.arange(60_000)
     a = sp.csr_array((np.full(len(rows), 0.1), (rows, rows % 2 * 900)), shape=(len(rows), 1000))
     with cramped(method):
-        product, report = inline_product(tmp_path, a, rtol=1e-12, top_k=top_k)
+        product, report = inline_product(tmp_path, a, scheme=COPIES, rtol=1e-12, top_k=top_k)
     assert report.bound <= 1e-12 and (report.plan.bands == 1 or not top_k)
     np.testing.assert_allclose(product.to_scipy().data, [30_000 * 0.1**2] * 2, rtol=report.bound)
 
@@ -71,7 +73,9 @@ def test_a_worker_that_freezes_in_a_stage_of_these(client, tmp_path, point, meth
         cramped(method),
         planted(client, tmp_path, point, signal.SIGSTOP) as struck,
     ):
-        product = gcepc.crossprod(stored.T, a, client=client, tiles=(4, 1), **options)
+        product = gcepc.crossprod(
+            stored.T, a, client=client, scheme=COPIES, tiles=(4, 1), **options
+        )
         assert len(struck()) == 1
     assert_answer(product.to_numpy(), a, a, product.report.bound, **options)
 
