@@ -55,9 +55,13 @@ def folder() -> Iterator[Path]:
 
 
 def random_csr(rows: int, cols: int, per_row: float, seed: int) -> sp.csr_array:
-    rng, count = np.random.default_rng(seed), int(rows * per_row)
-    coords = tuple(rng.integers(side, size=count, dtype=np.int32) for side in (rows, cols))
-    return sp.csr_array((rng.random(count), coords), shape=(rows, cols))
+    """Entries at uniformly random places."""
+    rng = np.random.default_rng(seed)
+    offsets = np.concatenate([[0], np.cumsum(rng.poisson(per_row, rows))]).astype(np.int32)
+    arrays = rng.random(offsets[-1]), rng.integers(cols, size=offsets[-1], dtype=np.int32), offsets
+    matrix = sp.csr_array(arrays, shape=(rows, cols))
+    matrix.sum_duplicates()
+    return matrix
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:

@@ -1,29 +1,34 @@
-"""Operands and products far larger than the memory of 2 workers, at full size and at a tenth.
+"""Operands and products beyond the memory of 2 workers of 600 MB, from store to store.
 
-Each case runs in a fresh process, whose peak is the client's. It needs 15 GB of disk. Arguments
-name the cases to run.
+Each case runs at a first size and a larger one. Where SciPy is named, it does the first on one
+core with everything in memory. The cases that are named as arguments run; "tall" needs 40 GB of
+disk, and the others 15 GB.
 """
 
 from __future__ import annotations
 
 import concurrent.futures
+import functools
 import multiprocessing
-import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
 import numpy as np
 import scipy.sparse as sp
+from distributed import Client
 
 import gcepc_dask as gcepc
-from harness import cluster, folder, peak, print_table, random_csr, timed, worker_peak
+from harness import cluster, folder, named, peak, print_table, random_csr, timed, worker_peak
 
-WORKERS, LIMIT = 2, 500_000_000
+WORKERS, LIMIT, BAND = 2, 600_000_000, 100_000
 
 
-def _band(rows: int, cols: int, per_row: float, seed: int, heavy: bool) -> sp.csr_array:
+def _band(rows: int, cols: int, per_row: float | None, seed: int, heavy: bool) -> Any:
+    if per_row is None:
+        return np.random.default_rng(seed).random((rows, cols))
     band = random_csr(rows, cols, per_row, seed)
     if not heavy:
         return band
@@ -33,69 +38,96 @@ def _band(rows: int, cols: int, per_row: float, seed: int, heavy: bool) -> sp.cs
     return sp.vstack([random_csr(2, cols, cols / 10, 0), band[2:]]) if seed == 0 else band
 
 
-def generate(
-    path: Path, bands: int, rows: int, cols: int, per_row: float, heavy: bool = False
-) -> Path:
-    """Write a matrix of `bands` times `rows` rows, a band at a time."""
-    first = 10**6 * (path.stem == "b")
-    make = dask.delayed(_band)
-    parts = [make(rows, cols, per_row, first + seed, heavy) for seed in range(bands)]
-    graph = {("band", k, 0): part.key for k, part in enumerate(parts)}
+def generate(path: Path, rows: int, cols: int, per_row: float | None, heavy: bool = False) -> Path:
+    """Write a matrix a band at a time. Without `per_row` it is dense."""
+    height = min(rows, BAND if (per_row or 0) > 20 else 5 * BAND)
+    first, make = 10**6 * (path.stem == "b"), dask.delayed(_band)
+    parts = [make(height, cols, per_row, first + i, heavy) for i in range(rows // height)]
+    graph = {(path.stem, k, 0): part.key for k, part in enumerate(parts)}
     for part in parts:
         graph.update(part.dask)
-    array = da.Array(graph, "band", ((rows,) * bands, (cols,)), meta=sp.csr_array((0, 0)))
-    gcepc.convert(array, path)
+    meta = np.empty((0, 0)) if per_row is None else sp.csr_array((0, 0))
+    gcepc.convert(da.Array(graph, path.stem, ((height,) * len(parts), (cols,)), meta=meta), path)
     return path
 
 
-def pair(root: Path, *shape: int) -> list[Path]:
-    return [generate(root / name, *shape) for name in ("a.zarr", "b.zarr")]
+class Case(NamedTuple):
+    matmul: bool
+    sizes: tuple[int, ...]
+    operands: Callable[[int], list[tuple[Any, ...]]]
+    """For a size, the arguments of `generate` for each."""
+    scipy: bool = False
 
 
-# Each takes a folder and the size in tenths.
-CASES: dict[str, Callable[[Path, int], list[Path]]] = {
-    "tall": lambda root, tenths: pair(root, 10 * tenths, 100_000, 2000, 40),
-    "large product": lambda root, tenths: [
-        generate(root / "a.zarr", 1, 100_000, 20_000 * tenths, 7 * tenths),
-        generate(root / "b.zarr", 1, 100_000, 200_000, 60),
-    ],
-    "hypersparse": lambda root, tenths: pair(root, tenths, 400_000, 400_000 * tenths, 5),
-    "skewed": lambda root, tenths: [
-        generate(root / "a.zarr", tenths, 200_000, 100_000, 3, heavy=True)
-    ],
+MILLIONS = 3 * 10**6, 9 * 10**6
+CASES = {
+    "hypersparse": Case(False, MILLIONS, lambda n: [(n, n, 5)] * 2, True),
+    "hypersparse-matmul": Case(True, MILLIONS, lambda n: [(n, n, 5)] * 2, True),
+    "projection": Case(True, MILLIONS, lambda n: [(n, 20_000, 30), (20_000, 50, None)], True),
+    "propagation": Case(True, MILLIONS, lambda n: [(n, n, 10), (n, 16, None)], True),
+    "skewed": Case(False, (2 * 10**6, 20 * 10**6), lambda n: [(n, 100_000, 3, True)]),
+    "large-product": Case(
+        False, (20_000, 200_000), lambda n: [(BAND, n, n * 3.5e-4), (BAND, 200_000, 60)]
+    ),
+    "tall": Case(False, (4_500_000, 45_000_000), lambda n: [(n, 2000, 40)] * 2),
 }
 
 
-def size_of(paths: list[Path]) -> int:
-    return sum(file.stat().st_size for path in paths for file in path.rglob("*") if file.is_file())
+def files_of(*paths: Path) -> list[int]:
+    return [file.stat().st_size for path in paths for file in path.rglob("*") if file.is_file()]
 
 
-def measure(name: str, tenths: int, operands: list[Path], out: Path) -> list[str]:
-    with cluster(WORKERS, str(LIMIT)) as client:
-        before = set(client.nthreads())
-        work = lambda: timed(lambda: gcepc.crossprod(*operands, out=out))  # noqa: E731
-        workers, (seconds, product) = worker_peak(client, work)
-        mine = peak()
-        changes = [event for address in before for _, event in client.get_events(address)]
-        paused = any(event.get("status") == "paused" for event in changes)
-        trouble = "yes" if paused or set(client.nthreads()) != before else "no"
-    assert gcepc.verify(operands[0], operands[-1], product)
-    sizes = (f"{size_of(paths) / (WORKERS * LIMIT):.1f}×" for paths in (operands, [out]))
-    planned = product.report.plan.memory
-    memory = f"{workers / 1e6:.0f} of {planned / 1e6:.0f} MB", f"{mine / 1e6:.0f} MB"
-    return [name if tenths == 10 else "… a tenth", *sizes, f"{seconds:.1f} s", *memory, trouble]
+def measure(address: str, matmul: bool, operands: list[Path], out: Path) -> list[Any]:
+    """In a fresh process, whose peak is the client's."""
+    with Client(address) as client:
+        before, product = set(client.nthreads()), gcepc.matmul if matmul else gcepc.crossprod
+        work = functools.partial(timed, lambda: product(*operands, out=out))
+        workers, (seconds, found) = worker_peak(client, work)
+        changes = [event for worker in before for _, event in client.get_events(worker)]
+        assert not any(event.get("status") == "paused" for event in changes)
+        assert set(client.nthreads()) == before
+    return [seconds, found.report.plan, workers, peak()]
 
 
-def run(name: str, tenths: int) -> list[str]:
-    spawn = multiprocessing.get_context("spawn")
-    with folder() as root, concurrent.futures.ProcessPoolExecutor(1, spawn) as fresh:
-        operands = CASES[name](root, tenths)
-        return fresh.submit(measure, name, tenths, operands, root / "c.zarr").result()
+def in_scipy(matmul: bool, operands: list[Path]) -> float:
+    opened = map(gcepc.open_matrix, operands)
+    a, b = (x.to_scipy() if x.sparse else x.to_numpy() for x in opened)
+    return timed(lambda: (a if matmul else a.T) @ b)[0]
+
+
+def rows(client: Client, name: str) -> Iterator[list[str]]:
+    case, first, spawn = CASES[name], 0.0, multiprocessing.get_context("spawn")
+    for size in case.sizes:
+        with folder() as root, concurrent.futures.ProcessPoolExecutor(1, spawn) as fresh:
+            names, out = (root / "a.zarr", root / "b.zarr"), root / "c.zarr"
+            with dask.config.set(scheduler="threads"):
+                operands = [
+                    generate(p, *x) for p, x in zip(names, case.operands(size), strict=False)
+                ]
+            job = fresh.submit(measure, client.scheduler.address, case.matmul, operands, out)
+            seconds, plan, workers, mine = job.result()
+            if first:
+                beside = f"{seconds / first:.1f}× the first"
+            elif case.scipy:
+                beside = f"**{seconds / in_scipy(case.matmul, operands):.2f}× SciPy's**"
+            else:
+                beside = ""
+            assert gcepc.verify(operands[0], operands[-1], out, matmul=case.matmul)
+            first, stored = first or seconds, files_of(out)
+            yield [
+                f"{name}, {size:,}",
+                f"{sum(files_of(*operands)) / (WORKERS * LIMIT):.1f}×",
+                f"{sum(stored) / 1e9:.2f} GB in {len(stored)}",
+                *(f"{seconds:.1f} s", beside, f"{plan.seconds:.1f} s"),
+                *(f"{workers / 1e6:.0f} of {plan.memory / 1e6:.0f} MB", f"{mine / 1e6:.0f} MB"),
+            ]
 
 
 if __name__ == "__main__":
     header = [
-        *("case", "operands, over all memory", "product, over all memory", "time"),
-        *("worker peak of planned", "client peak", "paused or killed"),
+        *("case", "operands, over all memory", "product, in files", "time", "which is"),
+        *("planned time", "worker peak of planned", "client peak"),
     ]
-    print_table(header, (run(name, tenths) for name in sys.argv[1:] or CASES for tenths in (10, 1)))
+    chosen = named(CASES, __doc__)
+    with cluster(WORKERS, str(LIMIT)) as client:
+        print_table(header, (row for name in chosen for row in rows(client, name)))

@@ -23,6 +23,14 @@ def power_law(nodes: int = 200_000, edges: int = 1_200_000) -> tuple[Any, None]:
     return sp.csr_array((rng.random(edges), tuple(ends)), shape=(nodes, nodes)), None
 
 
+def bipartite(users: int = 150_000, items: int = 60_000, edges: int = 1_500_000) -> Any:
+    """The same kind of graph between two sides, with the exponent 2.5 on both."""
+    rng = np.random.default_rng(4)
+    weights = (rng.permutation(np.arange(1.0, side + 1) ** (-2 / 3)) for side in (users, items))
+    ends = tuple(rng.choice(len(w), edges, p=w / w.sum()).astype(np.int32) for w in weights)
+    return sp.csr_array((rng.random(edges), ends), shape=(users, items))
+
+
 def dense(rows: int, cols: int, seed: int) -> np.ndarray:
     return np.random.default_rng(seed).random((rows, cols))
 
