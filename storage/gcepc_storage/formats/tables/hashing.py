@@ -52,7 +52,9 @@ class NameTable:
     def _look_up(self, names: pa.Array, add: bool) -> np.ndarray:
         offsets, content = _buffers(names)
         found, known = _hashes(offsets, content), (self._offsets, self._content, self._count)
-        _search(self._slots, self._shift, *known, offsets, content, found, add)
+        # Compiled loops cannot allocate.
+        ahead = np.empty(_GROUP, np.int64)
+        _search(self._slots, self._shift, *known, offsets, content, found, add, ahead)
         return found
 
     def _reserve(self, count: int) -> None:
@@ -121,9 +123,10 @@ def _search(
     content: np.ndarray,
     found: np.ndarray,
     add: bool,
+    ahead: np.ndarray,
 ) -> int:
     """Replace each hash in `found` by the name's position. The result only keeps reads alive."""
-    mask, touched, ahead = len(slots) - 1, 0, np.zeros(_GROUP, np.int64)
+    mask, touched = len(slots) - 1, 0
     for first in range(0, len(found), _GROUP):
         group = found[first : first + _GROUP]
         for k in range(len(group)):
