@@ -139,6 +139,7 @@ def _by_names(
         plain = [at for at in plain if at in things]
     if len(plain) < 2:
         # A time or an id can be an index, though never the value.
+        value = value or [at for at in others[2:] if at in plain]
         return Choice(others[:2] + value) if len(others) >= 2 and len(usable) <= 3 else None
     if len(plain) + len(value) > 3 or any(_IDENTIFIER.search(names[at]) for at in plain[2:]):
         return None

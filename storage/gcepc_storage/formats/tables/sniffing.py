@@ -17,6 +17,8 @@ DELIMITERS = ";", "\t", ",", "|", "::", WHITESPACE
 """In the order of preference: a comma inside a file of semicolons or tabs is a decimal mark."""
 
 _MISSING = re.compile(r"|n/?a|<na>|null|none|missing|\\n|[-.?]", re.IGNORECASE)
+_UNIT = re.compile(r"[-=_.#]*|[(\[<].*[)\]>]|id|index|u?int(eger)?\d*|number|none", re.IGNORECASE)
+"""What stands for an index in a line of units or types, or in a rule."""
 
 TWO_HEADERS = (
     "its first line is read as the header, though the comment above it may be. If that line is an "
@@ -106,9 +108,9 @@ def _find_header(
         )
     ]
     if known := [at for at in headers if is_known_header(rows[at])]:
-        # Below a header that is known by its names, nothing is skipped, however little it fits.
-        start = known[-1] + 1
-    elif headers and all(len(row) == width for row in rows[headers[-1] + 1 : start]):
+        head.names, below = rows[known[-1]], known[-1] + 1
+        return below + _count_notes(head, sample[below:start], rows[below:start], first)
+    if headers and all(len(row) == width for row in rows[headers[-1] + 1 : start]):
         start = headers[-1] + 1
     if start - 1 in headers:
         head.names = rows[start - 1]
@@ -125,6 +127,21 @@ def _find_header(
         head.doubt = f"{quoted(sample[start - 1][1])} is skipped as a title. If it is a header, "
         head.doubt += "above R's row names, pass header=True (--header); if not, put # before it."
     return start
+
+
+def _count_notes(
+    head: Head, lines: Sequence[Line], rows: Sequence[list[str]], entry: Sequence[str]
+) -> int:
+    """How many of the lines between a known header and the first `entry` are units or notes."""
+    for at, ((_, line), row) in enumerate(zip(lines, rows, strict=True)):
+        units = all(map(_UNIT.fullmatch, row[:2]))
+        if count_numbers(row) or (not units and names_indices(head.names or [])):
+            return at
+        valueless = count_numbers(entry) < 3 or _MISSING.fullmatch(row[-1])
+        if not units and len(row) == head.width and valueless:
+            head.doubt = f"{quoted(line)} is skipped as a note, though it may be an entry. If it "
+            head.doubt += "is one, pass labels=True (--labels); if not, put # before it."
+    return len(rows)
 
 
 def commented_header(

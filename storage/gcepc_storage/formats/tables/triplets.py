@@ -23,6 +23,8 @@ from .options import Reading, inapplicable
 USE_LABELS = "If the indices are names or ids, pass labels=True (--labels)."
 
 _SAMPLE_ENTRIES = 200
+_ENOUGH_ENTRIES = 8
+"""Among fewer, repeats and a lack of order mean nothing."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -134,10 +136,8 @@ class Triplets(Sequential):
             numbers = all(re.fullmatch(r"-?\d+(\.0)?", str(x)) for x in cols + values)
             suspect = numbers and bool(names) and not headed and len(set(rows)) == len(rows)
         else:
-            distinct = len(set(zip(rows, cols, strict=True)))
-            repeats = len(rows) >= 8 and 3 * distinct <= 2 * len(rows)
             series = not headed and len({re.sub(r"\d+$", "#", name) for name in names[1:]}) == 1
-            suspect = series or 0 in values or repeats
+            suspect = series or _look_dense(rows, cols, values, self.listed)
         if suspect:
             self._warn(
                 "its three columns are read as row, column and value, though they may be those "
@@ -195,6 +195,24 @@ class Triplets(Sequential):
         used = ", ".join(str(c) for c in self.details()["columns"].values() if c is not None)
         indices = "labelled" if any(self._named) else f"{self._base}-based"
         return f"{super().__repr__()[:-1]}, {indices}, columns ({used})>"
+
+
+def _look_dense(rows: list[int], cols: list[int], values: list[Any], listed: int) -> bool:
+    """Whether the first of `listed` lines are unlike entries, and their three columns alike."""
+    repeats = len(rows) - len(set(zip(rows, cols, strict=True)))
+    enough = len(rows) >= _ENOUGH_ENTRIES
+    if enough and 3 * repeats >= len(rows):
+        return True
+    if not all(x.imag == 0 and x.real >= 0 and x.real % 1 == 0 for x in values):
+        return False
+    low, _, high = sorted(max(x.real for x in column) for column in (rows, cols, values))
+    if 0 in values and (repeats or high <= 3 * low):
+        return True
+    if len(rows) < 3 or high > 2 * low or len(set(values)) == 1:
+        return False
+    # The values span what the indices span. Entries would fill most lines, and each place once.
+    shuffled = enough and rows != sorted(rows) and cols != sorted(cols)
+    return 2 * listed < low or (shuffled and (listed < low or repeats > 0))
 
 
 def _fits(values: np.ndarray, dtype: np.dtype) -> bool:

@@ -48,6 +48,13 @@ def read(save):
         ("rating,user,item / 5,0,1 / 3,1,2 / 4,2,0", {}, W),
         ("id,item,rating / 0,1,5 / 1,2,3 / 2,0,4", {}, W),
         ("time,sensor,value / 0,1,5 / 1,2,3 / 2,0,4", {}, W),
+        ("year,month,sales / 0,1,5 / 1,2,3 / 2,0,4", {}, W),
+        ("user,item / id,id / 0,1 / 1,2 / 2,0", {}, ONES),
+        ("user,item,rating / person,film,stars / 0,1,5 / 1,2,3 / 2,0,4", {}, W),
+        ("user,item,rating / ,,stars / as of today / 0,1,5 / 1,2,3 / 2,0,4", {}, W),
+        ("user item rating / ---- ---- ------ / 0 1 5 / 1 2 3 / 2 0 4", {}, W),
+        ("row,col,value / -,-,m/s / 0,1,5 / 1,2,3 / 2,0,4", {}, W),
+        ("0 0 1.5 / 1 1 0.0", {}, [[1.5, 0], [0, 0]]),
         ("0::1::5 / 1::2::3 / 2::0::4", {}, W),
         ("0::1::5::9 / # note / 1::2::3::9 / 2::0::4::9", {"columns": [0, 1, 2]}, W),
         ("0||1||5 / 1||2||3 / 2||0||4", {"delimiter": "||"}, W),
@@ -70,6 +77,7 @@ def test_read_rightly_and_silently(read, check, text, options, expected):
         ("user item / NA 1 / 0 1", "line 2: 'NA' is not a number"),
         ("a b / NA NA / 0 1", "line 2: 'NA' is not a number"),
         ("a b / x 1 / 0 1 / 1 1", "line 2: 'x' is not a number.*--labels"),
+        ("user item / x 1 / 0 1 / 1 1", "line 2: 'x' is not a number"),
         ("NA 1 / 0 1", "line 1: 'NA' is not a number"),
         ("userId,movieId,tagId / 0,1,5", "--columns"),
         ("a,b,c,d / x,y,z,5 / y,x,z,5", "'a', 'b', 'c', 'd'.*--columns"),
@@ -89,6 +97,8 @@ def test_refused(read, text, message):
         ("0,1,2 / 0,1,5 / 1,2,3", "pandas.*--header", {"header": False}, 10),
         ("0,1 / 0,1 / 1,2", "pandas.*--header", {"header": False}, 3),
         ("0 5 0 / 0 0 3 / 4 0 0", "dense.*--format triplets", {"format": "triplets"}, 3),
+        ("1,2,3 / 4,5,6 / 7,8,9", "dense", {"format": "triplets"}, 18),
+        ("user,item / ann,tea / 0,1 / 1,2", "skipped as a note.*--labels", None, 2),
         ("s1,s2,s3 / 1,2,3 / 4,5,6", "dense", {"columns": [0, 1, 2]}, 9),
         (",0,1,2 / 0,1,2,3 / 1,4,5,6", "dense", {"format": "triplets"}, 9),
         ("gene,liver,lung / A,2,3 / B,5,6", "dense", {"labels": True}, 9),
@@ -112,6 +122,22 @@ def test_a_doubtful_reading_stands_with_a_warning(read, text, message, settled, 
 def test_a_line_or_the_comment_above_it_may_be_the_header(read, text):
     with pytest.warns(UserWarning, match="comment above it.*--no-header"):
         assert read(text, header=True).to_numpy().sum() == 1
+
+
+@pytest.mark.parametrize(("lines", "top"), [(10, 100), (50, 100), (30, 10), (500, 20), (99, 10**4)])
+def test_a_dense_table_of_whole_numbers_is_told_from_triplets(save, lines, top):
+    rng = np.random.default_rng(lines)
+
+    def opened(*columns):
+        text = "".join(",".join(map(str, line)) + "\n" for line in zip(*columns, strict=True))
+        return open_matrix(save(text, "csv"))
+
+    with pytest.warns(UserWarning, match="dense"):
+        opened(*rng.integers(1, top, (3, lines)))
+    side = 3 * top
+    places = np.divmod(rng.choice(side**2, lines, replace=False), side)
+    for values in (rng.integers(0, 6, lines), side * rng.random(lines)):
+        assert opened(*places, values).to_scipy().sum() == pytest.approx(values.sum())
 
 
 def test_matrix_market_without_its_banner(read, check):
