@@ -76,7 +76,7 @@ class CsrArrays:
         else:
             data, indices, indptr = self._filter(offsets, cols)
         block = blocks.csr(blocks.converted(data, self.dtype), indices, indptr, len(cols))
-        return block if self.trusted or block.has_canonical_format else self._summed(block)
+        return block if self.trusted or block.has_canonical_format else self._canonical(block)
 
     def _filter(self, offsets: np.ndarray, cols: range) -> tuple[np.ndarray, ...]:
         """Scan a bounded number of entries at a time, and keep those in `cols`."""
@@ -131,7 +131,11 @@ class CsrArrays:
         lines = np.searchsorted(offsets, at, side="right") - 1 + rows.start
         return lines, np.concatenate(columns), values
 
-    def _summed(self, block: Block) -> Block:
+    def _canonical(self, block: Block) -> Block:
+        """A copy with sorted indices, and with duplicates summed."""
+        block = block.sorted_indices()
+        if block.has_canonical_format:
+            return block
         rows = np.repeat(np.arange(block.shape[0]), np.diff(block.indptr))
         return from_entries(rows, block.indices, block.data, block.shape, self.name)
 

@@ -13,8 +13,11 @@ import scipy.sparse as sp
 from . import blocks
 from .blocks import Block, sparse_dtype
 from .csr import CsrArrays, from_entries
-from .errors import InputError
+from .errors import DamagedError, InputError
 from .matrix import Windowed
+
+_ROWS_PER_ENTRY = 4
+"""With more, the offsets of CSR would take more memory than sorted triplets."""
 
 
 class DenseInMemory(Windowed):
@@ -55,6 +58,10 @@ class SparseInMemory(Windowed):
             # SciPy can hold values that it cannot convert, such as big-endian ones.
             array = copy.copy(array)
             array.data = array.data.astype(self.dtype)
+        if array.format == "csc" and self.shape[0] <= _ROWS_PER_ENTRY * array.nnz:
+            array = self._by_rows(array)
+            if self._adopt(array):
+                return
         # Triplets sorted by row take no memory for empty rows, of which there may be billions.
         coo = array.tocoo()
         rows, cols = (coo.coords[0], np.zeros_like(coo.coords[0])) if self.vector else coo.coords
@@ -63,6 +70,15 @@ class SparseInMemory(Windowed):
         if ((np.diff(self._rows) == 0) & (np.diff(self._cols) == 0)).any():
             self.dtype = blocks.summing_dtype(self.dtype)
         self._data = data.astype(self.dtype, copy=False)
+
+    def _by_rows(self, array: Any) -> Any:
+        """A CSC array as CSR. It is checked first, since SciPy would follow any index."""
+        try:
+            fresh = sp.csc_array((array.data, array.indices, array.indptr), shape=self.shape)
+            fresh.check_format()
+        except ValueError as error:
+            raise DamagedError(f"{self._name} is damaged: {error}. Build it again.") from None
+        return fresh.tocsr()
 
     def _adopt(self, array: Any) -> bool:
         """Use a CSR array's own buffers, unless duplicates might need a wider type."""

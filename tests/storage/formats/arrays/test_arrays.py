@@ -355,3 +355,21 @@ def fuzz(path, seeds):
 
 def test_fuzzed_numpy_files_raise_only_our_errors(tmp_path):
     fuzz(tmp_path / "fuzzed", range(500))
+
+
+@pytest.mark.parametrize("height", [3, 2**33])
+@pytest.mark.parametrize("dtype", ["i1", ">f8"])
+def test_csc_in_memory_with_duplicates_and_out_of_order(height, dtype):
+    rows, offsets = np.array([2, 0, 2, 1]), np.array([0, 3, 4])
+    array = sp.csc_array((np.ones(4), rows, offsets), shape=(height, 2))
+    array.data = np.array([100, 7, 100, 3], dtype)
+    found = open_matrix(array).read(range(3), range(2))
+    assert found.toarray().tolist() == [[7, 0], [0, 3], [200, 0]]
+    assert array.indices.tolist() == [2, 0, 2, 1]
+
+
+def test_csc_in_memory_with_an_index_out_of_range_is_refused():
+    array = sp.csc_array(np.eye(3))
+    array.indices[1] = 10**9
+    with pytest.raises(StoreError, match="damaged"):
+        open_matrix(array)
