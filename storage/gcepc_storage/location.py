@@ -105,9 +105,9 @@ class Location:
         try:
             fs, path = fsspec.core.url_to_fs(self.url, **options)
         except ImportError as error:
-            raise MissingDependencyError(
-                f"{self}: {error}. For S3, install the extra 's3' of gcepc-dask."
-            ) from None
+            extra = "s3" if self._on_s3 else None if self.listable else "http"
+            remedy = f" Install the extra {extra!r} of gcepc-dask." if extra else ""
+            raise MissingDependencyError(f"{self}: {str(error).rstrip('.')}.{remedy}") from None
         return fs, path
 
     @contextlib.contextmanager
@@ -117,8 +117,9 @@ class Location:
             yield
         except GcepcError:
             raise
-        except FileNotFoundError:
-            raise NotFoundError(f"Cannot {action} {self}: it does not exist.") from None
+        except FileNotFoundError as error:
+            cause = web.FORBIDDEN if web.is_forbidden(error) else "it does not exist"
+            raise NotFoundError(f"Cannot {action} {self}: {cause}.") from None
         except Exception as error:
             # Remote file systems raise their own kinds of error, not only OSError.
             if self.local and not isinstance(error, OSError):
@@ -166,6 +167,17 @@ class Location:
     def _kind(self) -> str | None:
         with self.naming_errors("reach"):
             return (remote.kind if self.listable else web.served)(*self.filesystem())
+
+    def not_found(self) -> NotFoundError:
+        """The error for a place where nothing was found. A web server may have refused it."""
+        if not self.listable:
+            fs, path = self.filesystem()
+            try:
+                fs.info(path)
+            except FileNotFoundError as error:
+                if web.is_forbidden(error):
+                    return NotFoundError(f"Cannot read {self}: {web.FORBIDDEN}.")
+        return NotFoundError(f"{self} does not exist.")
 
     def children(self) -> list[str]:
         """The names in this folder; none when it does not exist, or is not `listable`."""

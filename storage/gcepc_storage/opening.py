@@ -43,10 +43,12 @@ def open_matrix(
 
     Parameters
     ----------
-    source : path, URL or array
+    source : path, URL or object
         A gcepc store; Matrix Market; AnnData in Zarr or HDF5, with an optional inner path such
-        as ``data.h5ad/layers/counts``; a Zarr array; .npy; a sparse .npz; triplets in text or
-        Parquet; or a SciPy, NumPy, `sparse`, Zarr or Dask array. A `Matrix` is returned as it is.
+        as ``data.h5ad/layers/counts``; a 10x folder or .h5; a Zarr array or HDF5 dataset; .npy; a
+        sparse .npz; or triplets in text or Parquet. Or an object: a SciPy, NumPy, `sparse`, Zarr,
+        h5py or Dask array; AnnData, in memory, backed or a view; or a pandas frame or series.
+        A `Matrix` is returned as it is.
     format : {"mtx", "triplets"}, optional
         How to read a text file. By default, as Matrix Market if it has the banner or is named
         .mtx, and as triplets otherwise. Other formats are told by their content. "triplets" also

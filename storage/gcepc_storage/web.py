@@ -10,7 +10,16 @@ from typing import Any
 ZARR_METADATA = "zarr.json", ".zgroup", ".zarray"
 """The files by which a folder is known to be there."""
 
+FORBIDDEN = (
+    "the server answers 403 Forbidden, as some do for what does not exist. Check the address and "
+    "whether its signature has expired, or pass credentials in storage_options"
+)
+
 _NOT_SERVED = 403, 404, 410
+
+
+def is_forbidden(error: FileNotFoundError) -> bool:
+    return getattr(error.__cause__, "status", None) == 403
 
 
 def served(fs: Any, url: str) -> str | None:

@@ -6,7 +6,7 @@ import os
 import zipfile
 from typing import NamedTuple
 
-from ..errors import InputError, NotFoundError, StoreError
+from ..errors import InputError, StoreError
 from ..location import Location
 from ..web import ZARR_METADATA
 from .arrays.ten_x_files import ten_x_files, ten_x_prefix
@@ -66,7 +66,7 @@ def detect(location: Location) -> Found:
         return Found("10x", location)
     if _has_parent(location) and ten_x_files(location.parent, location.name):
         return Found("10x", location.parent, location.name)
-    raise NotFoundError(f"{location} does not exist.")
+    raise location.not_found()
 
 
 def _has_parent(location: Location) -> bool:

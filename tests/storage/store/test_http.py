@@ -1,9 +1,10 @@
+import fsspec
 import numpy as np
 import pytest
 import zarr
 
 from gcepc_storage.convert import convert
-from gcepc_storage.errors import NotFoundError, StoreError
+from gcepc_storage.errors import MissingDependencyError, NotFoundError, StoreError
 from gcepc_storage.location import Location
 from gcepc_storage.opening import open_matrix
 from http_support import serving
@@ -23,7 +24,7 @@ def test_stores_open_whatever_a_folder_answers(tmp_path, folders, missing, range
             assert not (store / "absent").exists()
             found = open_matrix(store.url).read(range(100, 290), range(200))
             assert np.array_equal(dense(found), dense(array)[100:290])
-        with pytest.raises(NotFoundError):
+        with pytest.raises(NotFoundError, match="403 Forbidden" if missing == 403 else "not exist"):
             open_matrix(f"{url}/absent.zarr")
 
 
@@ -31,3 +32,13 @@ def test_stores_open_whatever_a_folder_answers(tmp_path, folders, missing, range
 def test_a_refusal_or_an_outage_is_not_taken_for_absence(tmp_path, status):
     with serving(tmp_path, missing=status) as url, pytest.raises(StoreError, match=str(status)):
         open_matrix(f"{url}/m.zarr")
+
+
+@pytest.mark.parametrize("scheme", ["http", "s3"])
+def test_a_missing_package_names_its_extra(monkeypatch, scheme):
+    def without_package(url, **options):
+        raise ImportError("a package is missing")
+
+    monkeypatch.setattr(fsspec.core, "url_to_fs", without_package)
+    with pytest.raises(MissingDependencyError, match=f"the extra '{scheme}'"):
+        open_matrix(f"{scheme}://127.0.0.1/m.zarr")
