@@ -48,7 +48,7 @@ def convert(
 
     Parameters
     ----------
-    source : path, URL or array
+    source : path, URL or object
         Whatever `open_matrix` takes.
     target : path or URL
     to : str, optional
@@ -73,9 +73,10 @@ def convert(
     """
     location = Location(target, storage_options)
     format = output_format(location, to)
-    # Before the source is opened, since that may take a pass over it.
     named = [Location(source, storage_options)] if isinstance(source, str | os.PathLike) else []
-    check_target(location, format, overwrite, named)
+    if named or location.local:
+        # Opening a file may take a pass over it. An object is not worth a further request.
+        check_target(location, format, overwrite, named)
     matrix = open_matrix(source, storage_options=storage_options, **read_options)
     inputs = [matrix.location] if matrix.location else []
     # Read now, since the source may be gone before the result is.

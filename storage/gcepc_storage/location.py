@@ -55,7 +55,7 @@ class Location:
     def __str__(self) -> str:
         if self.local:
             return self.url
-        return (_S3_SECRETS if self._on_s3 else _URL_SECRETS).sub("", self.url)
+        return (_S3_SECRETS if self.on_s3 else _URL_SECRETS).sub("", self.url)
 
     def __repr__(self) -> str:
         return f"Location({str(self)!r})"
@@ -66,12 +66,12 @@ class Location:
         return other
 
     @property
-    def _on_s3(self) -> bool:
+    def on_s3(self) -> bool:
         return self.url.startswith(("s3://", "s3a://"))
 
     def _split(self) -> tuple[str, str]:
         """The path and the query. Any other question mark is a part of a name."""
-        if self.local or self._on_s3:
+        if self.local or self.on_s3:
             return self.url, ""
         base, mark, query = self.url.partition("?")
         return (base, mark + query) if "=" in query or not self.listable else (self.url, "")
@@ -105,7 +105,7 @@ class Location:
         try:
             fs, path = fsspec.core.url_to_fs(self.url, **options)
         except ImportError as error:
-            extra = "s3" if self._on_s3 else None if self.listable else "http"
+            extra = "s3" if self.on_s3 else None if self.listable else "http"
             remedy = f" Install the extra {extra!r} of gcepc-dask." if extra else ""
             raise MissingDependencyError(f"{self}: {str(error).rstrip('.')}.{remedy}") from None
         return fs, path

@@ -20,7 +20,10 @@ from fsspec.asyn import AsyncFileSystem
 from . import web
 
 REQUEST_BYTES = 4 * 2**20
-"""The most of a store that one request carries, unless a single dense row is larger."""
+"""The size of a store's reads and small files, unless a single dense row is larger."""
+
+PART_BYTES = 5 * 2**20
+"""A large file is sent to S3 in parts of this size, the least that it takes."""
 
 IN_FLIGHT = 4
 """Requests that one reader or writer has under way. A dense tile's writer has room for 2 more."""
@@ -28,8 +31,8 @@ IN_FLIGHT = 4
 KEPT_BYTES = 8 * 2**20
 """Row offsets of remote tiles that a process keeps, since each is asked for several times."""
 
-REMOTE_WRITE_BYTES = (3 + IN_FLIGHT + 1) * REQUEST_BYTES
-"""What writing one remote tile may hold: a file for each array, those under way, and buffers."""
+REMOTE_WRITE_BYTES = (3 + IN_FLIGHT + 1) * PART_BYTES
+"""What writing one remote tile may hold: a part for each array, those under way, and buffers."""
 
 REMOTE_READ_BYTES = (IN_FLIGHT + 2) * REQUEST_BYTES + KEPT_BYTES
 """What reading a remote store may hold beyond the window that is read."""

@@ -18,6 +18,9 @@ from .tile import Tile
 
 _TILE_BYTES = 256 * 2**20
 
+_QUICK_BYTES = 80 * 2**20
+"""So much of a copy goes to S3 in small files, which need no joining at the end."""
+
 
 @functools.singledispatch
 def write_tiles(matrix: Matrix, folder: TileFolder, client: Any = None) -> StoredMatrix:
@@ -33,34 +36,40 @@ def store_pieces(
 ) -> StoredMatrix:
     """The whole of a matrix with the shape, dtype and labels of `like`, from its pieces."""
     profile = Profile.empty(like.shape)
+    quick_bytes = _QUICK_BYTES if folder.location.on_s3 else 0
     if not folder.location.local:
         # The run itself writes these, so it cannot have been left. That spares a request.
         folder = dataclasses.replace(folder, lease=None)
     with contextlib.closing(pieces):
-        tiles = write_pieces(pieces, folder, like, profile)
+        tiles = write_pieces(pieces, folder, like, profile, quick_bytes)
     copy = StoredMatrix(folder.location, like.shape, like.dtype, like.sparse, tiles, profile)
     copy.labels, copy.best_first = like.labels, like.best_first
     return copy
 
 
 def write_pieces(
-    pieces: Iterable[tuple[int, int, Block]], folder: TileFolder, like: Matrix, profile: Profile
+    pieces: Iterable[tuple[int, int, Block]],
+    folder: TileFolder,
+    like: Matrix,
+    profile: Profile,
+    quick_bytes: int = 0,
 ) -> list[Tile]:
     """Write blocks at (first row, first column) as tiles, joining those that follow downwards."""
     writers = []
     with folder.batch() as start:
-        writer, written = None, 0
+        writer, written, limit = None, 0, 0
         for row, col, block in pieces:
             if not blocks.values(block).size:
                 continue
             profile.add_block(block, row, col)
             cols = range(col, col + block.shape[1])
-            if not (writer and writer.continues_at(row, cols) and written < _TILE_BYTES):
+            if not (writer and writer.continues_at(row, cols) and written < limit):
                 if writer:
                     writer.close()
-                writer = start(row, cols, like.dtype, like.sparse)
+                quick = written < quick_bytes
+                writer = start(row, cols, like.dtype, like.sparse, quick)
                 writers.append(writer)
-                written = 0
+                limit = quick_bytes if quick else written + _TILE_BYTES
             writer.append(block)
             written += blocks.block_bytes(block)
         if writer:

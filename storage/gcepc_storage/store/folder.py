@@ -32,6 +32,8 @@ class TileFolder:
     lease: Location | None = None
     root: Location | None = None
     """The highest folder that a late writer may have made again, and removes if it is empty."""
+    in_parts: bool = False
+    """Whether to make few, large files on S3, which takes two more requests for each."""
 
     def check(self) -> None:
         if self.lease and not leases.held(self.lease):
@@ -63,17 +65,20 @@ class TileFolder:
             writer.close()
 
     @contextlib.contextmanager
-    def batch(self) -> Iterator[Callable[[int, range, Any, bool], TileWriter]]:
+    def batch(self) -> Iterator[Callable[..., TileWriter]]:
         """Yield a function that starts a writer, for the caller to close. All tiles stay, or none.
 
         They can be read after the block: one remote tile is written while the last is being sent.
+        A `quick` tile has small files, even where the folder's are sent `in_parts`.
         """
         uploads, names = Uploads(), []
 
-        def start(top: int, cols: range, dtype: Any, sparse: bool) -> TileWriter:
+        def start(
+            top: int, cols: range, dtype: Any, sparse: bool, quick: bool = False
+        ) -> TileWriter:
             names.append(f"{self.prefix}{top}-{cols.start}-{uuid.uuid4().hex[:12]}")
-            at = self.location / names[-1]
-            return TileWriter(at, self.check, uploads, top, cols, np.dtype(dtype), sparse)
+            at, in_parts = self.location / names[-1], self.in_parts and not quick
+            return TileWriter(at, self.check, uploads, top, cols, np.dtype(dtype), sparse, in_parts)
 
         try:
             yield start

@@ -14,7 +14,7 @@ from .. import disk, remote
 from ..errors import StoreError
 from ..location import Location
 
-_DRAFT = "manifest"
+DRAFT = "manifest"
 """Beside a remote lease: what is about to be published."""
 
 
@@ -47,7 +47,7 @@ def revoke(lease: Location) -> None:
     """End a run. Once this returns, it has published already or never will."""
     lease.remove_file()
     if not lease.local:
-        (lease.parent / _DRAFT).remove_file()
+        (lease.parent / DRAFT).remove_file()
 
 
 def publish(lease: Location, target: Location, content: bytes, sync: bool) -> None:
@@ -75,7 +75,7 @@ def _rename(lease: Location, target: Location, content: bytes, sync: bool) -> No
 
 def _copy(lease: Location, target: Location, content: bytes) -> None:
     """If the lease outlasts the writing of the draft, then to revoke it removes the draft too."""
-    draft = lease.parent / _DRAFT
+    draft = lease.parent / DRAFT
     draft.write(content)
     if not held(lease):
         raise lost(target.parent)

@@ -29,6 +29,12 @@ class Listing:
         below = (file.removeprefix(top) for file in self._files if file.startswith(top))
         return sorted({path.partition("/")[0] for path in below} - {""})
 
+    def remove_meanwhile(self, file: str) -> None:
+        """Remove a file that is known to be there, without waiting for the list."""
+        (self._root / file).remove_file()
+        if self._files is not None:
+            self._listed = [listed for listed in self._files if listed != file]
+
     def remove(self, paths: Iterable[str]) -> None:
         """Remove files and folders."""
         doomed = set(paths)

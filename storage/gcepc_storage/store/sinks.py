@@ -1,4 +1,4 @@
-"""Where a writer's bytes go: straight to a local file, or to an upload once a file is whole."""
+"""Where a writer's bytes go: straight to a local file, or to uploads of whole files or parts."""
 
 from __future__ import annotations
 
@@ -12,14 +12,15 @@ from typing import Any
 from .. import disk
 from ..errors import StoreError
 from ..location import Location
-from ..remote import IN_FLIGHT, REQUEST_BYTES
+from ..remote import IN_FLIGHT, PART_BYTES, REQUEST_BYTES
+from .multipart import Multipart
 
-_LOCAL_SHARD_BYTES = 2**30
+_LARGE_SHARD_BYTES = 2**30
 
 
-def shard_bytes_at(location: Location) -> int:
-    """How large files are made there. A remote one is held in memory until it is sent."""
-    return _LOCAL_SHARD_BYTES if location.local else REQUEST_BYTES
+def shard_bytes_at(location: Location, in_parts: bool = False) -> int:
+    """How large files are made there. A remote one is held whole, unless S3 takes it `in_parts`."""
+    return _LARGE_SHARD_BYTES if location.local or (in_parts and location.on_s3) else REQUEST_BYTES
 
 
 class Uploads:
@@ -28,10 +29,20 @@ class Uploads:
     def __init__(self, width: int = IN_FLIGHT) -> None:
         self.width = width
         self._waits: collections.deque[Callable[[], None]] = collections.deque()
+        self._in_parts: dict[str, Multipart] = {}
 
-    def add(self, file: Location, content: bytes) -> None:
+    def add(self, file: Location, content: bytes, last: bool = True) -> None:
+        """Send a whole file, or the next part of one."""
         self.wait(self.width - 1)
-        self._waits.append(file.start_write(content))
+        if file.url not in self._in_parts:
+            if last:
+                self._waits.append(file.start_write(content))
+                return
+            self._in_parts[file.url] = Multipart(file)
+        upload = self._in_parts[file.url]
+        self._waits.append(upload.start_part(content))
+        if last:
+            self._waits.append(upload.start_end())
 
     def wait(self, leaving: int = 0) -> None:
         while len(self._waits) > leaving:
@@ -42,6 +53,9 @@ class Uploads:
         while self._waits:
             with contextlib.suppress(StoreError):
                 self.wait()
+        for upload in self._in_parts.values():
+            if not upload.complete:
+                upload.abort()
 
 
 class LocalSink:
@@ -88,10 +102,20 @@ class RemoteSink:
         self._held = io.BytesIO()
 
     def write(self, key: str, parts: Sequence[Any], size: int, last: bool) -> None:
-        self._held.writelines(parts)
+        for part in parts:
+            rest = memoryview(part)
+            # Some servers want all parts but the last to be of one size.
+            while self._folder.on_s3 and len(rest) > (room := PART_BYTES - self._held.tell()):
+                self._held.write(rest[:room])
+                self._send(key, last=False)
+                rest = rest[room:]
+            self._held.write(rest)
         if last:
-            content, self._held = self._held.getvalue(), io.BytesIO()
-            self._uploads.add(self._folder / key, content)
+            self._send(key, last=True)
+
+    def _send(self, key: str, last: bool) -> None:
+        content, self._held = self._held.getvalue(), io.BytesIO()
+        self._uploads.add(self._folder / key, content, last)
 
     def pause(self) -> None:
         pass

@@ -72,10 +72,11 @@ class TileWriter:
         cols: range,
         dtype: np.dtype,
         sparse: bool,
+        in_parts: bool,
     ) -> None:
         self._name, self._top, self._cols = at.name, top, cols
         self._dtype, self._sparse, self._height = dtype, sparse, 0
-        self._shard_bytes = shard_bytes_at(at)
+        self._shard_bytes = shard_bytes_at(at, in_parts)
         shared = guard, self._shard_bytes, uploads
         # A dense tile fills one file at a time, not three, which leaves room for more uploads.
         uploads.width = IN_FLIGHT if sparse else IN_FLIGHT + 2

@@ -127,7 +127,9 @@ class Transaction:
         self._work, self._name = location / WORK, f"gcepc-{self._run}"
         home = self._work / self._name
         self._lease, self._journal = home / "lease", Journal(home)
-        self.folder = TileFolder(location / TILES, f"{self._run}-", self._lease, location)
+        self.folder = TileFolder(
+            location / TILES, f"{self._run}-", self._lease, location, in_parts=True
+        )
         self.scratch = TileFolder(home / "scratch", "", self._lease, location)
         self._stack = contextlib.ExitStack()
         self._first_look: Listing | None = None
@@ -305,6 +307,9 @@ class Transaction:
             leases.revoke(self._lease)
             published = self._is_published()
         listing = Listing(self.location)
+        if self._finished and not (self.location.local or recorded):
+            # After a conversion this is usually all that is left, which spares a round trip.
+            listing.remove_meanwhile(f"{home}/{leases.DRAFT}")
         present = listing.children(TILES)
         unused = {name for name in present if name.startswith(self.folder.prefix)}
         if published:

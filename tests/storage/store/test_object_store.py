@@ -9,6 +9,7 @@ import gcepc_dask as gcepc
 from gcepc_storage import remote
 from gcepc_storage.errors import DamagedError, StoreError
 from gcepc_storage.location import Location
+from gcepc_storage.store import copying
 from gcepc_storage.store.folder import TileFolder
 from gcepc_storage.store.tile import dense_reader
 from gcepc_storage.store.transaction import Transaction
@@ -109,6 +110,42 @@ def test_shards_are_read_in_part_by_us_and_by_zarr_and_damage_is_refused(s3):
         shard.remove() if content is None else shard.write(content)
         with pytest.raises(DamagedError, match=r"m\.zarr.* is damaged"):
             stored.read(range(600, 1100) if content == b"" else range(1100), range(1000))
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_a_large_copy_is_sent_in_parts_and_takes_few_files(s3, monkeypatch, sparse):
+    monkeypatch.setattr(copying, "_QUICK_BYTES", 0)
+    out, array = Location(*s3) / "m.zarr", np.random.default_rng(0).random((1400, 1000))
+    stored = save(sp.csr_array(array) if sparse else array, out)
+    assert len(out.files()) == 1 + len(stored.tiles) * (3 if sparse else 1) <= 4
+    assert np.array_equal(load(out), array)
+    root = zarr.open_group(out.url, mode="r", storage_options=s3.storage_options)
+    node = root["tiles"][stored.tiles[0].name]
+    assert np.array_equal(node["data"][-1000:] if sparse else node[-1], array[-1])
+
+
+def test_only_the_start_of_a_copy_has_small_files(s3, monkeypatch):
+    monkeypatch.setattr(copying, "_QUICK_BYTES", 100)
+    out, array = Location(*s3) / "m.zarr", np.random.default_rng(0).random((2, 3000))
+    sizes = [tile.shard_bytes for tile in save(array, out).tiles]
+    assert sizes == [remote.REQUEST_BYTES, 2**30, 2**30] and np.array_equal(load(out), array)
+
+
+@pytest.mark.parametrize("refused", ["PUT", "POST", None])
+def test_a_tile_that_fails_leaves_no_parts_on_the_server(s3, refused):
+    def panels():
+        yield np.ones((700, 1024))
+        if not refused:
+            raise StoreError("Access Denied to the source")
+
+    at = Location(*s3)
+    with (
+        watched(lambda method, path: method != refused),
+        pytest.raises(StoreError, match="Access Denied"),
+    ):
+        TileFolder(at, in_parts=True).write(0, range(1024), panels(), "f8", sparse=False)
+    fs, path = at.filesystem()
+    assert not at.files() and not fs.list_multipart_uploads(path.partition("/")[0])
 
 
 def test_remote_writers_and_readers_keep_to_their_bounds(tmp_path, monkeypatch):
