@@ -14,12 +14,24 @@ from ..matrix import DENSE_TILE_WIDTH, SLAB_BYTES, Check, Matrix, Windowed
 from ..profile import Profile
 from .folder import TileFolder
 from .stored_matrix import StoredMatrix
-from .tile import Tile
+from .tile import Tile, TileWriter
 
 _TILE_BYTES = 256 * 2**20
 
 _QUICK_BYTES = 80 * 2**20
 """So much of a copy goes to S3 in small files, which need no joining at the end."""
+
+_MOST_OPEN, _MOST_OPEN_REMOTELY = 96, 16
+"""Dense tiles that grow side by side. Each holds 256 KiB, and at a URL up to 5 MiB more."""
+
+
+@dataclasses.dataclass
+class _Growing:
+    writer: TileWriter
+    quick: bool
+    size: int = 0
+    last_row: int = 0
+    """Where its last block began."""
 
 
 @functools.singledispatch
@@ -55,25 +67,32 @@ def write_pieces(
     quick_bytes: int = 0,
 ) -> list[Tile]:
     """Write blocks at (first row, first column) as tiles, joining those that follow downwards."""
-    writers = []
+    most = 1 if like.sparse else _MOST_OPEN if folder.location.local else _MOST_OPEN_REMOTELY
+    writers: list[TileWriter] = []
+    growing: dict[range, _Growing] = {}
     with folder.batch() as start:
-        writer, written, limit = None, 0, 0
+        written = 0
         for row, col, block in pieces:
             if not blocks.values(block).size:
                 continue
             profile.add_block(block, row, col)
-            cols = range(col, col + block.shape[1])
-            if not (writer and writer.continues_at(row, cols) and written < limit):
-                if writer:
-                    writer.close()
-                quick = written < quick_bytes
-                writer = start(row, cols, like.dtype, like.sparse, quick)
-                writers.append(writer)
-                limit = quick_bytes if quick else written + _TILE_BYTES
-            writer.append(block)
-            written += blocks.block_bytes(block)
-        if writer:
-            writer.close()
+            cols, quick = range(col, col + block.shape[1]), written < quick_bytes
+            for panel, other in list(growing.items()):
+                goes_on = other.writer.continues_at(row, panel) and other.size < _TILE_BYTES
+                beside = panel != cols and other.last_row == row
+                if not (goes_on or beside) or other.quick != quick:
+                    growing.pop(panel).writer.close()
+            if cols not in growing:
+                if len(growing) == most:
+                    # The newest, so that the others can go on when their turn comes again.
+                    growing.popitem()[1].writer.close()
+                writers.append(start(row, cols, like.dtype, like.sparse, quick))
+                growing[cols] = _Growing(writers[-1], quick)
+            tile, size = growing[cols], blocks.block_bytes(block)
+            tile.writer.append(block)
+            tile.last_row, tile.size, written = row, tile.size + size, written + size
+        for tile in growing.values():
+            tile.writer.close()
     return [writer.tile for writer in writers]
 
 

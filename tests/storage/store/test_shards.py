@@ -12,6 +12,7 @@ from gcepc_storage.convert import convert
 from gcepc_storage.errors import DamagedError, OutputExistsError
 from gcepc_storage.location import Location
 from gcepc_storage.opening import open_matrix
+from gcepc_storage.store import copying
 from gcepc_storage.store.chunks import ArrayReader, ArrayWriter
 from gcepc_storage.store.folder import TileFolder
 from gcepc_storage.store.layout import Layout
@@ -124,3 +125,13 @@ def test_a_folder_that_only_resembles_an_unfinished_store_is_never_replaced(tmp_
     (Location(tmp_path) / name).write(b"years of work")
     with pytest.raises(OutputExistsError, match="never replaced"):
         convert(np.eye(2), tmp_path, overwrite=True)
+
+
+@pytest.mark.parametrize(("most", "tiles"), [(3, 3), (2, 9), (1, 12)])
+def test_blocks_that_come_row_by_row_join_in_tall_tiles(tmp_path, monkeypatch, most, tiles):
+    monkeypatch.setattr(copying, "_MOST_OPEN", most)
+    array = np.random.default_rng(0).random((8, 3000))
+    slabs = ((row, 0, array[row : row + 2]) for row in range(0, 8, 2))
+    folder = TileFolder(Location(tmp_path))
+    stored = copying.store_pieces(copying.cut_to_tile_width(slabs), folder, open_matrix(array))
+    assert len(stored.tiles) == tiles and np.array_equal(stored.to_numpy(), array)
