@@ -71,10 +71,11 @@ def crossprod(
         float64 for a metric. An entry that does not fit is an error.
     out : path or URL, optional
         Where to store the product. If an interrupted call left tiles there, only the missing
-        ones are computed. The suffixes .mtx, .mtx.gz, .mtx.bz2 and .npz choose those formats.
-        By default, a temporary store that goes with the returned object.
+        ones are computed. The suffixes .parquet, .csv, .tsv, .h5ad, .npy, .npz and .mtx choose
+        those formats. By default, a temporary store that goes with the returned object.
     client : distributed.Client, optional
-        By default the current client, or else a local cluster that lasts for the call.
+        By default the current client, or else a local cluster that lasts for the call. A small
+        job then runs on threads in this process.
     scheme : Scheme, optional
         By default the planner chooses.
     stragglers : int, optional
@@ -93,7 +94,7 @@ def crossprod(
         tolerance that is left.
     progress : bool, optional
         Show progress. By default, in a notebook and on a terminal, once the work takes long.
-    to : {"gcepc", "csr-zarr", "dense-zarr", "mtx", "npz"}, optional
+    to : str, optional
         The format of `out`, as for `convert`. Only our own, "gcepc", resumes.
     tiles : (int, int), optional
         The grid of output tiles, the paper's m and n. By default the planner chooses.
@@ -163,7 +164,8 @@ def _product(a: Any, b: Any, matmul: bool, options: Options) -> Product:
     with watching(options.progress) as watcher:
         record = Record(watcher)
         matrix, ran = compute_product(factors, options, record)
-    return Product(matrix, Report.of(record, ran), (not factors.a.vector, not factors.b.vector))
+    report = Report.of(record, ran, factors.distinct, matrix)
+    return Product(matrix, report, (not factors.a.vector, not factors.b.vector))
 
 
 def plan(

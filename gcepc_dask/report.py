@@ -23,6 +23,9 @@ class Report(RunFigures):
     ----------
     plan : Plan
         The plan that ran.
+    operands : list of str
+    output : str
+        Their shapes, and where they are.
     seconds : float
     bound : float
         Every entry is within `bound`·‖a_i‖·‖b_j‖ of the truth, plus the rounding of its dtype.

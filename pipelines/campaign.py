@@ -1,6 +1,7 @@
 """A fault campaign: many random jobs on real workers, which are frozen and killed at random.
 
-Every product is compared with SciPy's. A job that takes longer than the limit counts as a hang.
+They are `crossprod` and `matmul`, with and without metrics and selections. Every answer is compared
+with NumPy's. A job that takes longer than the limit counts as a hang.
 """
 
 from __future__ import annotations
@@ -23,7 +24,6 @@ import dask
 import numpy as np
 import scipy.sparse as sp
 from distributed import Client, LocalCluster
-from scipy.sparse.linalg import norm
 
 import gcepc_dask as gcepc
 from gcepc_dask import Scheme
@@ -98,13 +98,57 @@ class Workers:
             process.wait()
 
 
+def question(rng: np.random.Generator) -> dict[str, Any]:
+    metric = str(rng.choice(["dot", "dot", "cosine", "jaccard", "covariance", "correlation"]))
+    selections = [{}, {}, {"top_k": 5}, {"threshold": 0.02}, {"top_k": 3, "diagonal": False}]
+    return {"metric": metric, **selections[rng.integers(len(selections))]}
+
+
+def truth_of(a: np.ndarray, b: np.ndarray, metric: str) -> tuple[np.ndarray, Any]:
+    """The whole answer, and what its error bound is relative to."""
+    if metric == "jaccard":
+        both = (a != 0).T.astype(float) @ (b != 0)
+        return both / np.maximum(1, np.add.outer((a != 0).sum(0), (b != 0).sum(0)) - both), 1
+    if metric in ("covariance", "correlation"):
+        a, b = ((x - x.mean(axis=0)) / (len(x) - 1) ** 0.5 for x in (a, b))
+    norms = np.outer(np.linalg.norm(a, axis=0), np.linalg.norm(b, axis=0))
+    if metric in ("dot", "covariance"):
+        return a.T @ b, norms
+    return np.divide(a.T @ b, norms, out=np.zeros_like(norms), where=norms > 0), 1
+
+
+def is_right(product: gcepc.Product, a: Any, b: Any, asked: dict[str, Any]) -> bool:
+    """Entries within the bound of a cut may fall either way."""
+    found, (truth, scale) = product.to_numpy(), truth_of(a.toarray(), b.toarray(), asked["metric"])
+    # NumPy's own rounding is allowed for too.
+    allowed = 2 * max(product.report.bound, 1e-14) * scale
+    if asked.keys() == {"metric"}:
+        return bool((abs(found - truth) <= allowed).all())
+    ranks = np.where(truth == 0, -np.inf, truth)
+    if not asked.get("diagonal", True):
+        np.fill_diagonal(ranks, -np.inf)
+    k, kept = asked.get("top_k"), found != 0
+    cut = np.sort(ranks, axis=1)[:, [-k]] if k else asked["threshold"]
+    slack = 2 * np.max(allowed)
+    counts = not k or (kept.sum(axis=1) == np.minimum(k, np.isfinite(ranks).sum(axis=1))).all()
+    chosen = (ranks >= cut - slack)[kept].all() and kept[ranks > cut + slack].all()
+    return bool(counts and chosen and (abs(found - truth) <= allowed)[kept].all())
+
+
 def job(workers: Workers, rng: np.random.Generator, tally: collections.Counter[str]) -> None:
     rows, scheme = rng.integers(200, 3000), SCHEMES[rng.integers(len(SCHEMES))]
     a, b = (
         sp.random_array((rows, n), density=0.05, rng=rng).tocsr() for n in rng.integers(20, 300, 2)
     )
     b = a if rng.random() < 0.3 else b
-    operands = (a.toarray(), b) if rng.random() < 0.3 else (a, b)
+    left, asked, matmul = (
+        a.toarray() if rng.random() < 0.3 else a,
+        question(rng),
+        rng.random() < 0.4,
+    )
+    call = gcepc.matmul if matmul else gcepc.crossprod
+    if matmul:
+        left = left.T.tocsr() if sp.issparse(left) else left.T.copy()
     processes, over = workers.replenish(), threading.Event()
     schedule = faults(rng, processes, span=0.6 if scheme else 0.15)
     sent: dict[signal.Signals, list[int]] = collections.defaultdict(list)
@@ -121,7 +165,7 @@ def job(workers: Workers, rng: np.random.Generator, tally: collections.Counter[s
     thread.start()
     faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
     try:
-        product = gcepc.crossprod(*operands, scheme=scheme, share_workers=True, tiles=(4, 2))
+        product = call(left, b, scheme=scheme, share_workers=True, tiles=(4, 2), **asked)
     finally:
         faulthandler.cancel_dump_traceback_later()
         over.set()
@@ -129,12 +173,13 @@ def job(workers: Workers, rng: np.random.Generator, tally: collections.Counter[s
         for process in processes:
             send(process, signal.SIGCONT)
     workers.wait_for_the_killed(sent[signal.SIGKILL])
-    # SciPy's own rounding is within the bound too.
-    allowed = 2 * product.report.bound * np.outer(norm(a, axis=0), norm(b, axis=0))
     freezes, kills = len(sent[signal.SIGSTOP]), len(sent[signal.SIGKILL])
     tally.update(jobs=1, freezes=freezes, kills=kills, struck=bool(freezes + kills))
     tally["beyond"] += freezes + kills > product.report.tolerance
-    tally["wrong"] += not (np.abs(product.to_numpy() - (a.T @ b).toarray()) <= allowed).all()
+    tally.update(
+        matmul=int(matmul), metric=int(asked["metric"] != "dot"), selects=int(len(asked) > 1)
+    )
+    tally["wrong"] += not is_right(product, a, b, asked)
     tally["longest"] = max(tally["longest"], math.ceil(product.report.seconds))
 
 
@@ -146,7 +191,7 @@ def load_kernels() -> int:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--jobs", type=int, default=200, help="how many must meet a fault")
+    parser.add_argument("--jobs", type=int, default=500, help="how many must meet a fault")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     rng = np.random.default_rng(options.seed)
@@ -165,7 +210,9 @@ def main() -> int:
         while tally["struck"] < options.jobs:
             job(workers, rng, tally)
     print(
-        f"{tally['jobs']} jobs. {tally['struck']} met a fault, {tally['beyond']} of them more than "
+        f"{tally['jobs']} jobs: {tally['matmul']} of matmul, {tally['metric']} with a metric and "
+        f"{tally['selects']} with a selection.\n"
+        f"{tally['struck']} met a fault, {tally['beyond']} of them more than "
         f"their code tolerates: {tally['freezes']} freezes and {tally['kills']} kills.\n"
         f"{tally['wrong']} wrong products, no hang; every job took under {tally['longest']} s."
     )

@@ -20,6 +20,7 @@ POINTS = {
     "decoding": ("gcepc_dask.worker.output", "finish"),
     "staging": ("gcepc_storage.formats.arrays.dask_array", "write_pieces"),
     "measuring moments": ("gcepc_dask.kernels.moments", "Moments.include"),
+    "selecting": ("gcepc_dask.worker.select_tasks", "Selecting.write"),
     "searching": ("gcepc_dask.worker.select_tasks", "search"),
     "joining": ("gcepc_dask.kernels.buckets", "joined"),
     "transposing": ("gcepc_dask.kernels.buckets", "sorted_panels"),

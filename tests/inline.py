@@ -69,4 +69,4 @@ def inline_product(
         matrix, plan = multiply(
             Session(driver, resources, budget), factors, requirements, transaction, False
         )
-    return matrix, Report.of(driver.record, plan)
+    return matrix, Report.of(driver.record, plan, factors.distinct, matrix)

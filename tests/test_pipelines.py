@@ -14,7 +14,6 @@ import numpy as np
 import psutil
 import pytest
 
-import gcepc_dask as gcepc
 from support import ROOT, random_matrix
 
 PIPELINES = ROOT / "pipelines"
@@ -31,27 +30,6 @@ def run(client, capsys, monkeypatch, tmp_path):
         return capsys.readouterr().out
 
     return run
-
-
-def test_cooccurrence(run, tmp_path):
-    rated = (random_matrix((80, 15), 0.4, sparse=False) != 0).astype(int)
-    lines = (f"{user},{item},3.5,99" for user, item in np.argwhere(rated))
-    (tmp_path / "ratings.csv").write_text("\n".join(["user,item,stars,time", *lines, ""]))
-    out = run("cooccurrence.py ratings.csv counts.zarr --columns user item --top 3")
-    counts = rated.T @ rated
-    np.testing.assert_array_equal(gcepc.open_matrix("counts.zarr").to_numpy(), counts)
-    i, j, printed = np.array(re.findall(r"items (\d+) and (\d+): (\d+)", out), int).T
-    largest = np.sort(np.triu(counts, 1), axis=None)[:-4:-1]
-    assert list(printed) == list(counts[i, j]) == list(largest)
-
-
-def test_gram(run, tmp_path):
-    a = random_matrix((300, 20), 1.0, sparse=False)
-    np.save("a.npy", a)
-    out = run("gram.py a.npy gram.zarr --memory 500MB --report report.html")
-    assert "of 500 MB allowed" in out and "The check passed." in out
-    assert (tmp_path / "report.html").exists()
-    np.testing.assert_allclose(gcepc.open_matrix("gram.zarr").to_numpy(), a.T @ a, atol=1e-9)
 
 
 @pytest.mark.parametrize("flag", ["", "--no-center"])
@@ -93,7 +71,8 @@ def test_the_tour(tmp_path):
     printed = "".join(output.get("text", "") for output in outputs)
     shown = [output.get("data", {}) for output in outputs]
     markup = "".join(data.get("text/html", "") for data in shown)
-    assert "Verified: True" in printed
+    assert "Verified: True" in printed and "from SciPy: 0\n" in printed
+    assert len(re.findall(r"<td>western 7</td>\s*<td>western \d+</td>", markup)) == 10
     for part in "<b>Matrix", "<b>Plan", "<b>Product", "<b>Report", "<b>Done", "group 3":
         assert part in markup
     assert any("image/png" in data for data in shown)

@@ -58,7 +58,7 @@ def report_page(report: RunFigures) -> str:
 </head>
 <body>
 <h1>gcepc report</h1>
-{html_table(summaries.of_report(report))}
+{html_table(summaries.of_report(report, files=True))}
 <h2>Timeline</h2>
 {picture if timeline.bars else "<p>No task was needed.</p>"}
 <h2>Tasks by worker</h2>

@@ -85,7 +85,7 @@ def of_plan(plan: Plan) -> Summary:
     )
 
 
-def of_report(report: RunFigures) -> Summary:
+def of_report(report: RunFigures, files: bool = False) -> Summary:
     tasks: collections.Counter[str] = collections.Counter()
     for counts in report.workers.values():
         tasks.update(counts)
@@ -100,6 +100,8 @@ def of_report(report: RunFigures) -> Summary:
         ("stragglers", _stragglers(report)),
         ("tasks", ", ".join(f"{tasks[o]:,} {o}" for o in OUTCOMES if tasks[o]) or "none"),
     ]
+    if files:
+        rows[:0] = ("operands", "\n".join(report.operands)), ("output", report.output)
     workers = counted(report.plan.workers, "worker")
     gist = f"{scheme_name(report.scheme)} on {workers}, in {duration(report.seconds)}"
     return Summary("Report", gist, rows)

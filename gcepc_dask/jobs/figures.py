@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, Self
+
+from gcepc_storage.matrix import Matrix
 
 from ..cluster.record import Record
 from ..coding.scheme import Scheme
@@ -22,6 +25,8 @@ class RunFigures:
     workers: dict[str, dict[str, int]]
     timeline: list[dict[str, Any]]
     decodes: list[dict[str, Any]]
+    operands: list[str] = dataclasses.field(default_factory=list)
+    output: str = ""
 
     @property
     def scheme(self) -> Scheme:
@@ -38,7 +43,7 @@ class RunFigures:
         return plain | {"plan": self.plan.to_dict(), "tolerance": self.tolerance}
 
     @classmethod
-    def of(cls, record: Record, plan: Plan) -> Self:
+    def of(cls, record: Record, plan: Plan, operands: Sequence[Matrix], output: Matrix) -> Self:
         return cls(
             plan=plan,
             seconds=record.now(),
@@ -50,4 +55,10 @@ class RunFigures:
             workers={name: dict(counts) for name, counts in record.workers.items()},
             timeline=list(record.timeline),
             decodes=list(record.decodes),
+            operands=[_name(matrix) for matrix in operands],
+            output=_name(output),
         )
+
+
+def _name(matrix: Matrix) -> str:
+    return f"{matrix.shape[0]:,} × {matrix.shape[1]:,}, {matrix.location or 'in memory'}"

@@ -2,7 +2,9 @@ import dataclasses
 import html
 import re
 
+import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import gcepc_dask as gcepc
 from gcepc_dask.display.text import matrix_text
@@ -80,3 +82,20 @@ def test_operator_compares_its_memory_with_replication(client):
         )
         assert text.replace(":", "", 1).split() == words_of(op._repr_html_())
     assert repr(op) == "Operator: 100 × 40 float64, dense, closed"
+
+
+@pytest.mark.parametrize("kind", [np.array, sp.csr_array])
+def test_the_picture_shows_where_the_entries_are(tmp_path, kind):
+    a = np.zeros((480, 960))
+    a[:10, -20:], a[100:110, :20] = 1, 1
+    stored = gcepc.convert(kind(a), tmp_path / "a.zarr")
+    for matrix, cells in (stored, {(47, 0), (0, 10)}), (stored.T, {(0, 47), (10, 0)}):
+        drawn = re.findall(r"M(\d+) (\d+)h1", matrix._repr_html_())
+        assert {(int(x), int(y)) for x, y in drawn} == cells
+
+
+def test_labels_are_escaped(tmp_path):
+    (tmp_path / "a.csv").write_text("user,item\n<script>,\x1b[2J\n")
+    stored = gcepc.convert(tmp_path / "a.csv", tmp_path / "a.zarr")
+    assert stored.labels[0].arrow.to_pylist() == ["<script>"]
+    assert "<script>" not in stored._repr_html_() and "\x1b" not in matrix_text(stored)

@@ -13,7 +13,7 @@ from gcepc_dask.planning.planner import choose
 from gcepc_dask.planning.workload import Requirements, Resources, Workload
 from inline import inline_product
 from strategies import schemes
-from support import assert_contract, described, random_matrix
+from support import DATA, assert_contract, described, needs_data, random_matrix
 
 MIB = 2**20
 
@@ -99,3 +99,11 @@ def test_offsets_past_two_to_the_31(tmp_path, scheme):
     product = inline_product(tmp_path, sp.eye_array(2) * 2, wide, scheme=scheme)[0].to_scipy()
     assert product.indices.tolist() == [far, 3]
     np.testing.assert_allclose(product.data, [14, 22])
+
+
+@needs_data
+@pytest.mark.parametrize("selection", [{}, {"top_k": 5}, {"threshold": 0.3}], ids=str)
+def test_the_size_of_a_real_answer(tmp_path, selection):
+    path, job = DATA / "matrices" / "bcsstk13.mtx", {"metric": "cosine", **selection}
+    real = inline_product(tmp_path, path, **job)[0].nnz
+    assert gcepc.plan(path, workers=2, **job).entries == pytest.approx(real, rel=0.15)

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import gcepc_dask as gcepc
 from gcepc_dask import Scheme
 from gcepc_dask.kernels.query import METRICS
+from gcepc_storage.store.chunks import ArrayWriter
 from inline import inline_product
 from methods import cramped
 from reference import assert_answer, metric_of
@@ -129,6 +130,23 @@ def test_nan_and_infinity_stay_in_their_rows_and_columns(tmp_path, metric, kind)
     np.testing.assert_allclose(found, truth.astype(float), atol=1e-12)
     best = inline_product(tmp_path, kind(a), metric=metric, top_k=6)[0].to_numpy()
     np.testing.assert_allclose(best, np.nan_to_num(truth.astype(float)), atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", [np.array, sp.csr_array])
+@pytest.mark.parametrize("selection", [{"top_k": 2}, {"threshold": 0.9}], ids=str)
+def test_what_is_not_kept_is_never_written(tmp_path, monkeypatch, kind, selection):
+    a = gcepc.convert(kind(abs(random_matrix((40, 1500), 0.5, sparse=False))), tmp_path / "a.zarr")
+    written, close = [], ArrayWriter.close
+
+    def counted(writer):
+        closed = close(writer)
+        files = (path for path in (tmp_path / "c.zarr").rglob("*") if path.is_file())
+        written.append(sum(path.stat().st_size for path in files))
+        return closed
+
+    monkeypatch.setattr(ArrayWriter, "close", counted)
+    product = inline_product(tmp_path, a, metric="cosine", **selection)[0]
+    assert product.nnz >= 1500 and max(written) < 1500**2 * 8 / 20
 
 
 def test_integers_beyond_float64_are_ranked_exactly(tmp_path):

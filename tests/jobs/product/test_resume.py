@@ -17,6 +17,7 @@ from clusters import eventually
 from faults import planted
 from gcepc_dask import Scheme
 from gcepc_storage.errors import StoreError
+from reference import assert_answer
 from support import assert_contract, random_matrix
 
 A = random_matrix((300, 64))
@@ -75,6 +76,25 @@ def test_resuming_with_another_cluster_scheme_or_grid(client, tmp_path, options)
     product = gcepc.crossprod(A.copy(), out=tmp_path / "c.zarr", **where, **options)
     check(product)
     assert 0 < product.report.tiles_resumed < product.report.tiles
+
+
+@pytest.mark.parametrize(
+    "selection", [{"top_k": 3}, {"threshold": 0.1, "diagonal": False}], ids=str
+)
+def test_a_selection_resumes_but_not_as_another(client, tmp_path, selection):
+    out, job = tmp_path / "c.zarr", {"metric": "cosine", **selection}
+    with (
+        planted(client, tmp_path, "selecting", FULL, times=99, after=2),
+        pytest.raises(gcepc.StoreError, match="No space left"),
+    ):
+        gcepc.crossprod(A, out=out, client=client, tiles=(4, 4), stragglers=0, **job)
+    others = {"metric": "jaccard", "top_k": 4, "threshold": 0.2, "dtype": "float32"}
+    for name, value in (others | {"diagonal": "diagonal" in job}).items():
+        with pytest.raises(FileExistsError, match=r"other inputs.*overwrite=True"):
+            gcepc.crossprod(A, out=out, client=client, **job | {name: value})
+    product = gcepc.crossprod(A, out=out, client=client, **job)
+    assert 0 < product.report.tiles_resumed < product.report.tiles
+    assert_answer(product.to_numpy(), A, A, product.report.bound, **job)
 
 
 def test_a_tile_that_was_cut_short_is_computed_again(client, tmp_path):

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gcepc_dask as gcepc
+from reference import metric_of
 from support import dense, random_matrix
 
 
@@ -48,3 +49,25 @@ def test_a_stored_product_and_a_missing_tile(client, tmp_path, remote):
     assert not gcepc.verify(a, None, holed, **where)
     shutil.rmtree(next(path for path in (c / "tiles").iterdir() if path.is_dir()))
     assert not gcepc.verify(a, None, c, **where)
+
+
+@pytest.mark.parametrize("form", [np.array, sp.csr_array])
+@pytest.mark.parametrize("metric", ["dot", "cosine", "correlation"])
+@pytest.mark.parametrize("flaw", ["wrong", "missing", "surplus", "second best", "diagonal"])
+def test_a_flawed_selection_is_caught(form, metric, flaw):
+    a = abs(random_matrix((40, 12), 0.7, sparse=False))
+    job, whole = {"top_k": 3, "diagonal": False}, metric_of(a, a, metric)[0].astype(float)
+    order = np.argsort(-np.where(np.eye(12), -np.inf, whole), axis=1)
+    c = np.zeros_like(whole)
+    np.put_along_axis(c, order[:, :3], np.take_along_axis(whole, order[:, :3], 1), 1)
+    assert gcepc.verify(form(a), None, sp.csr_array(c), metric=metric, **job)
+    third, fourth = order[7, 2:4]
+    changes = {
+        "wrong": {third: whole[7, third] * (1 + 1e-6)},
+        "missing": {third: 0},
+        "surplus": {fourth: whole[7, fourth]},
+        "second best": {third: 0, fourth: whole[7, fourth]},
+        "diagonal": {third: 0, 7: whole[7, 7]},
+    }[flaw]
+    c[7, list(changes)] = list(changes.values())
+    assert not gcepc.verify(form(a), None, sp.csr_array(c), metric=metric, **job)
