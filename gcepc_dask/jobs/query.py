@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 import numbers
+import sys
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,8 @@ def query_of(metric: Any, top_k: Any, threshold: Any, diagonal: Any, dtype: Any)
             raise InputTypeError(f"threshold must be a real number, not {threshold!r}.")
         # An integer stays one, since a float could not hold every int64.
         threshold = int(threshold) if isinstance(threshold, numbers.Integral) else float(threshold)
+        if abs(threshold) > sys.float_info.max:
+            threshold = math.inf if threshold > 0 else -math.inf
         if math.isnan(threshold):
             raise InputError("threshold is NaN, which no entry reaches. Give a number.")
     if not isinstance(diagonal, bool | np.bool_):

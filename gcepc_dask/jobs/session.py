@@ -77,6 +77,7 @@ def session(
         stack.callback(link.close)
         driver = stack.enter_context(contextlib.closing(Driver(link, record, paths)))
         resources = driver.resources(memory, placement.min_workers, workers_needed(requirements))
+        resources = resources.reaching(paths)
         budget = budget_for(resources, overhead)
         driver.start(requirements.stragglers_on(resources.workers), budget.lanes)
         yield Session(driver, resources, budget)

@@ -25,6 +25,11 @@ class Query:
         return self.top_k is not None or self.threshold is not None or not self.diagonal
 
     @property
+    def plain(self) -> bool:
+        """Whether nothing is asked. Equality cannot tell: to NumPy, float64 equals None."""
+        return self.metric == "dot" and not self.selects and self.dtype is None
+
+    @property
     def centred(self) -> bool:
         """Whether means are subtracted, so that vectors which never meet have an entry too."""
         return self.metric in ("covariance", "correlation")

@@ -122,8 +122,13 @@ class Selection:
 
     def merge(self, earlier: Block, later: Block, top: int) -> Block:
         """The selection from two selections among different columns."""
-        # No value is added to, and no kept value is zero.
-        return self.select(earlier + later, top)
+        # SciPy's sum of unsorted rows would take memory for every column of the tile.
+        offsets = earlier.indptr.astype(np.int64) + later.indptr
+        cols, values = (np.empty(offsets[-1], x) for x in (earlier.indices.dtype, self.dtype))
+        for block, before in (earlier, later.indptr[:-1]), (later, earlier.indptr[1:]):
+            places = np.arange(block.nnz) + np.repeat(before, np.diff(block.indptr))
+            cols[places], values[places] = block.indices, block.data
+        return self.select(blocks.csr(values, cols, offsets, self.width), top)
 
     def allocate(self, height: int, entries: int) -> tuple[np.ndarray, ...]:
         sizes = (height + 1, np.int64), (entries, np.int64), (entries, self.dtype)

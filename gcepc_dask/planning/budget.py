@@ -80,9 +80,11 @@ def budget_for(resources: Resources, read_overhead: int = 0, dense: bool = False
             "memory (--memory) or the workers' limit"
             + (", or convert the operands to smaller chunks." if read_overhead else ".")
         )
-    lanes = min(resources.threads, usable // least)
-    free = usable // lanes - read_overhead - _FIXED_BYTES
+    # Requests may dip into the margin below the worker's limit, rather than refuse a job.
+    fixed = read_overhead + min(resources.buffers, usable - least)
+    lanes = min(resources.threads, usable // (_LEAST_TASK_BYTES + fixed))
+    free = usable // lanes - fixed - _FIXED_BYTES
     # BLAS wants a thousand rows at a time; the sparse loops want a slab that stays in the cache.
     slab = min((64 if dense else 16) * MIB, free // (2 * _SLAB_COPIES))
-    streaming = _FIXED_BYTES + read_overhead + _SLAB_COPIES * slab
+    streaming = _FIXED_BYTES + fixed + _SLAB_COPIES * slab
     return Budget(lanes, resources.threads // lanes, slab, streaming, usable // lanes - streaming)

@@ -85,6 +85,9 @@ def numerics_for(
         else _metric(a, b, mixes, rtol, query)
     )
     dtype = found.dtype if query.dtype is None else query.dtype
+    if dtype == np.float16 and query.selects:
+        # SciPy has no sparse arrays of half precision.
+        dtype = np.dtype(np.float32)
     reach = {"dot": 2 * largest_sum(a, b), "covariance": 4 * a.profile.largest * b.profile.largest}
     if dtype.kind in "iu":
         checked = dtype != found.dtype

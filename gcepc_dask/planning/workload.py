@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 
 import numpy as np
 
 from gcepc_storage import blocks
 from gcepc_storage.errors import InputError
+from gcepc_storage.location import Location
 from gcepc_storage.matrix import DENSE_TILE_WIDTH, Matrix, Windowed
 from gcepc_storage.profile import Profile, Spread
+from gcepc_storage.remote import REMOTE_READ_BYTES, REMOTE_WRITE_BYTES
 
 from ..coding.scheme import Scheme
 from ..kernels.query import Query
@@ -142,6 +145,13 @@ class Resources:
     workers: int
     threads: int
     memory: int
+    buffers: int = 0
+    """What each task may hold of requests to object stores that are under way."""
+
+    def reaching(self, paths: Iterable[Location]) -> Resources:
+        """The same, for tasks that read or write at these paths."""
+        remote = not all(path.local for path in paths)
+        return dataclasses.replace(self, buffers=(REMOTE_READ_BYTES + REMOTE_WRITE_BYTES) * remote)
 
 
 @dataclasses.dataclass(frozen=True)

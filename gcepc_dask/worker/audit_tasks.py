@@ -52,6 +52,10 @@ class Audit:
         with np.errstate(all="ignore"):
             wrong = (np.abs(kept.data - truth) > allowed) | np.isnan(kept.data)
             wrong &= np.isfinite(truth) | np.isnan(kept.data)
+            if self.columns and self.query.metric == "correlation":
+                # That of a constant column is NaN, and is never kept.
+                down, across = (np.isnan(x.gain) & (x.norms.fraction == 0) for x in self.columns)
+                wrong |= down[own] | across[kept.indices]
             if self.query.threshold is not None:
                 wrong |= truth + allowed < self.query.threshold
         if wrong.any():
@@ -111,7 +115,13 @@ class Audit:
             if self.query.threshold is not None:
                 due &= least >= self.query.threshold
             if entries.stop - entries.start == self.query.top_k:
-                due &= least > worst.data[entries].min()
+                last = worst.data[entries].min()
+                better = least > last
+                if self.columns is None:
+                    # Exact ties go to the lowest column.
+                    edge = worst.indices[entries][worst.data[entries] == last].max()
+                    better[:edge] |= least[:edge] == last
+                due &= better
             if due.any():
                 return f"Entry ({row}, {int(np.argmax(due))}) is missing."
         return None

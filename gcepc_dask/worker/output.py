@@ -49,7 +49,11 @@ class Target:
             for panel in panels:
                 check_wanted()
                 panel = to_sparse(panel) if self.sparse else panel
-                writer.append(self._narrowed(panel) if self.checked else panel)
+                panel = self._narrowed(panel) if self.checked else panel
+                if self.sparse and self.dtype.kind in "fc" and panel.dtype != self.dtype:
+                    # A narrower type may round a value to zero.
+                    panel = without_zeros(blocks.cast(panel, self.dtype))
+                writer.append(panel)
         assert writer.tile.rows == self.rows
         shape = self.rows.stop, self.cols.stop
         return StoredMatrix(self.folder.location, shape, self.dtype, self.sparse, [writer.tile])

@@ -20,7 +20,7 @@ from distributed import Client, wait
 import gcepc_dask as gcepc
 import rivals
 from harness import cluster, folder, print_table, timed, warm_up
-from workloads import WORKLOADS, chosen
+from workloads import chosen, operands_of
 
 TURNS = 5
 GIVE_UP = 4
@@ -42,12 +42,12 @@ Run = Callable[[], float]
 class Match:
     """One workload. Each method makes a function that runs once, checks, and gives seconds."""
 
-    def __init__(self, client: Client, root: Path, a: Any, b: Any) -> None:
-        self.client, self.root, self.a, self.b = client, root, a, b
+    def __init__(self, client: Client, root: Path, a: Any, b: Any, matmul: bool) -> None:
+        self.client, self.root, self.a, self.b, self.matmul = client, root, a, b, matmul
         self.right, self.out = a if b is None else b, root / "c.zarr"
         self.x = np.random.default_rng(0).random(self.right.shape[1])
         self.limit = 120.0
-        self.truth = a.T @ (self.right @ self.x)
+        self.truth = (a if matmul else a.T) @ (self.right @ self.x)
 
     def _checked(self, work: Callable[[], Any], probe: Callable[[], Any]) -> float:
         shutil.rmtree(self.out, ignore_errors=True)
@@ -63,11 +63,12 @@ class Match:
             product = gcepc.open_matrix(self.out)
             return (product.to_scipy() if product.sparse else product.to_numpy()) @ self.x
 
-        work = functools.partial(gcepc.crossprod, str(a), b and str(b), out=self.out)
+        multiply = gcepc.matmul if self.matmul else gcepc.crossprod
+        work = functools.partial(multiply, str(a), b and str(b), out=self.out)
         return functools.partial(self._checked, work, probe)
 
     def rival(self, name: str, bands: int, m: int, n: int) -> Run:
-        a = rivals.Chunked.write(self.root / f"a{bands}.{m}", self.a, bands, m)
+        a = rivals.Chunked.write(self.root / f"a{bands}.{m}", self.a, bands, m, self.matmul)
         b_name = f"{'a' if self.b is None else 'b'}{bands}.{n}"
         b = rivals.Chunked.write(self.root / b_name, self.right, bands, n)
 
@@ -81,9 +82,10 @@ class Match:
         )
 
     def cubed(self, bands: int, m: int, n: int) -> Run:
-        a = rivals.plain_array(self.root / f"ca{bands}.{m}", self.a, bands, m)
+        grid = (m, bands) if self.matmul else (bands, m)
+        a = rivals.plain_array(self.root / f"ca{bands}.{m}", self.a, *grid)
         b = rivals.plain_array(self.root / f"cb{bands}.{n}", self.right, bands, n)
-        work = functools.partial(rivals.cubed_product, self.client, a, b, self.out)
+        work = functools.partial(rivals.cubed_product, self.client, a, b, self.out, self.matmul)
         return functools.partial(
             self._checked, work, lambda: zarr.open(self.out, mode="r")[:] @ self.x
         )
@@ -112,14 +114,16 @@ def best_run(match: Match, make: Callable[..., Run], grids: list[tuple[int, int,
 
 
 def compare(client: Client, name: str) -> list[str]:
-    a, b = WORKLOADS[name]()
-    in_memory = timed(lambda: a.T @ (a if b is None else b))[0]
+    (a, b, matmul), kind = operands_of(name), name.removesuffix("-matmul")
+    # A matmul's rivals may also cut only the rows of A, which needs no sums.
+    grids = [(1, 2, 1)] * (matmul and (1, 2, 1) not in GRIDS[kind]) + GRIDS[kind]
+    in_memory = timed(lambda: (a if matmul else a.T) @ (a if b is None else b))[0]
     with folder() as root:
-        match = Match(client, root, a, b)
+        match = Match(client, root, a, b, matmul)
         makers = {peer: functools.partial(match.rival, peer) for peer in rivals.RIVALS}
-        if name == "dense":
+        if kind == "dense":
             makers["Cubed"] = match.cubed
-        tried = {peer: best_run(match, make, GRIDS[name]) for peer, make in makers.items()}
+        tried = {peer: best_run(match, make, grids) for peer, make in makers.items()}
         fastest = min(found[0] for found in tried.values() if found)
         # A peer that is far behind keeps the time of its one run.
         seconds = {peer: [found[0]] for peer, found in tried.items() if found}

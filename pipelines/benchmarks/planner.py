@@ -18,7 +18,7 @@ from distributed import Client
 import gcepc_dask as gcepc
 from gcepc_dask import Scheme
 from harness import cluster, folder, print_table, random_csr, timed, worker_peak
-from workloads import WORKLOADS, chosen
+from workloads import chosen, stored
 
 SCHEMES = [
     Scheme(groups=1),
@@ -33,15 +33,15 @@ FINALISTS, TURNS = 2, 3
 def sweep(name: str) -> list[str]:
     # A fresh cluster, so that its memory holds nothing of another workload.
     with folder() as root, cluster(2) as client:
-        operands = zip("ab", WORKLOADS[name](), strict=True)
-        stored = [gcepc.convert(x, root / f"{n}.zarr") for n, x in operands if x is not None]
+        operands, matmul = stored(name, root)
+        multiply = gcepc.matmul if matmul else gcepc.crossprod
 
         def run(options: dict[str, Any]) -> tuple[float, gcepc.Product]:
             shutil.rmtree(root / "c.zarr", ignore_errors=True)
-            return timed(lambda: gcepc.crossprod(*stored, out=root / "c.zarr", **options))
+            return timed(lambda: multiply(*operands, out=root / "c.zarr", **options))
 
         measured, (_, product) = worker_peak(client, lambda: run({}))
-        assert gcepc.verify(stored[0], stored[-1], product)
+        assert gcepc.verify(operands[0], operands[-1], product, matmul=matmul)
         plan = product.report.plan
         field = [{"scheme": scheme, "share_workers": True} for scheme in SCHEMES]
         field += [{"tiles": tiles} for tiles in TILES]
@@ -53,7 +53,9 @@ def sweep(name: str) -> list[str]:
         turns = [[run(options)[0] for options in finalists] for _ in range(TURNS)]
         seconds = [statistics.median(times) for times in zip(*turns, strict=True)]
         mixing = min(t for t, o in heats if "scheme" in o and o["scheme"].weight_a > 1)
-        thousand = timed(lambda: gcepc.plan(*stored, workers=1000, memory="8GB"))[0]
+        thousand = timed(lambda: gcepc.plan(*operands, matmul=matmul, workers=1000, memory="8GB"))[
+            0
+        ]
     return [
         name,
         f"{plan.tiles[0]} × {plan.tiles[1]} × {plan.bands}",

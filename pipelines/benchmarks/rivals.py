@@ -1,4 +1,4 @@
-"""The other ways to compute AᵀB on Dask, each from Zarr to Zarr.
+"""The other ways to compute AᵀB and A·B on Dask, each from Zarr to Zarr.
 
 A rival's operands are stored beforehand in exactly the chunks that it will use, uncompressed,
 and it writes each chunk of the product as it has it. So it never re-tiles or converts on disk.
@@ -68,14 +68,20 @@ class Chunked:
     rows: list[slice]
     cols: list[slice]
     is_sparse: bool
+    turned: bool = False
+    """Whether the chunks are those of a `matmul`'s first operand. `rows` is always inner."""
 
     @classmethod
-    def write(cls, folder: Path, matrix: Any, bands: int, panels: int) -> Chunked:
+    def write(
+        cls, folder: Path, matrix: Any, bands: int, panels: int, turned: bool = False
+    ) -> Chunked:
+        matrix = matrix.T if turned else matrix
         rows, cols = _slices(matrix.shape[0], bands), _slices(matrix.shape[1], panels)
         if not folder.exists():
             for (k, down), (i, across) in itertools.product(enumerate(rows), enumerate(cols)):
-                save(folder / f"{k}.{i}", matrix[down][:, across])
-        return cls(folder, rows, cols, sp.issparse(matrix))
+                block = matrix[down][:, across]
+                save(folder / f"{k}.{i}", block.T if turned else block)
+        return cls(folder, rows, cols, sp.issparse(matrix), turned)
 
     def chunks(self, as_coo: bool = False) -> list[list[Delayed]]:
         read = delayed(load, pure=True)
@@ -89,12 +95,15 @@ class Chunked:
         keys, graph = {}, {}
         for k, band in enumerate(self.chunks(as_coo)):
             for i, chunk in enumerate(band):
-                keys[k, i] = chunk.key
+                keys[(i, k) if self.turned else (k, i)] = chunk.key
                 graph.update(chunk.dask)
         name = f"read-{self.folder.name}-{as_coo}"
         graph |= {(name, *index): key for index, key in keys.items()}
         sizes = (tuple(s.stop - s.start for s in side) for side in (self.rows, self.cols))
-        return da.Array(graph, name, tuple(sizes), meta=meta)
+        return da.Array(graph, name, tuple(sizes)[:: -1 if self.turned else 1], meta=meta)
+
+    def left(self, as_coo: bool = False) -> da.Array:
+        return self.array(as_coo) if self.turned else self.array(as_coo).T
 
 
 def _writes(out: Path, tiles: Any) -> list[Delayed]:
@@ -106,22 +115,22 @@ def _writes(out: Path, tiles: Any) -> list[Delayed]:
 
 
 def dot_on_scipy(a: Chunked, b: Chunked, out: Path) -> list[Delayed]:
-    return _writes(out, da.dot(a.array().T, b.array()).to_delayed())
+    return _writes(out, da.dot(a.left(), b.array()).to_delayed())
 
 
 def matmul_on_sparse(a: Chunked, b: Chunked, out: Path) -> list[Delayed]:
-    return _writes(out, da.matmul(a.array(True).T, b.array(True)).to_delayed())
+    return _writes(out, da.matmul(a.left(True), b.array(True)).to_delayed())
 
 
-def _product(a: Any, b: Any) -> Any:
-    return a.T @ b
+def _product(a: Any, b: Any, turned: bool) -> Any:
+    return (a if turned else a.T) @ b
 
 
 def delayed_tree(a: Chunked, b: Chunked, out: Path) -> list[Delayed]:
     left, right = a.chunks(), b.chunks()
 
     def tile(i: int, j: int) -> Delayed:
-        terms = [delayed(_product)(x[i], y[j]) for x, y in zip(left, right, strict=True)]
+        terms = [delayed(_product)(x[i], y[j], a.turned) for x, y in zip(left, right, strict=True)]
         while len(terms) > 1:
             pairs = (terms[first : first + 2] for first in range(0, len(terms), 2))
             terms = [functools.reduce(operator.add, pair) for pair in pairs]
@@ -153,7 +162,7 @@ def times_vector(out: Path, a: Chunked, b: Chunked, x: np.ndarray) -> np.ndarray
     )
 
 
-def cubed_product(client: Client, a: Path, b: Path, out: Path) -> None:
+def cubed_product(client: Client, a: Path, b: Path, out: Path, matmul: bool) -> None:
     """Cubed, through its own executor for Dask, on plain Zarr arrays."""
     import cubed
     import cubed.array_api as xp
@@ -165,7 +174,7 @@ def cubed_product(client: Client, a: Path, b: Path, out: Path) -> None:
     executor = DaskExecutor(compute_kwargs=where)
     # That check reads a list of workers which current Dask leaves empty, and so always refuses.
     with mock.patch("cubed.runtime.executors.dask.check_runtime_memory"):
-        cubed.to_zarr(xp.matmul(left.T, right), str(out), executor=executor)
+        cubed.to_zarr(xp.matmul(left if matmul else left.T, right), str(out), executor=executor)
 
 
 def plain_array(path: Path, matrix: np.ndarray, bands: int, panels: int) -> Path:

@@ -3,26 +3,28 @@
 from __future__ import annotations
 
 import gcepc_dask as gcepc
-from harness import cluster, folder, print_table, timed
-from workloads import WORKLOADS, chosen
+from harness import cluster, folder, in_turns, print_table, timed, written
+from workloads import chosen, stored
 
 
 def compare(name: str) -> list[str]:
     with folder() as root:
-        operands = zip("ab", WORKLOADS[name](), strict=True)
-        stored = [gcepc.convert(x, root / f"{n}.zarr") for n, x in operands if x is not None]
-        products, checks = [], []
-        for turn in range(2):
-            seconds, c = timed(lambda turn=turn: gcepc.crossprod(*stored, out=root / f"c{turn}"))
-            products.append(seconds)
-            seconds, right = timed(lambda c=c: gcepc.verify(stored[0], stored[-1], c))
-            checks.append(seconds)
-            assert right
-    product, check = min(products), min(checks)
-    return [name, f"{product:.2f}", f"{check:.2f}", f"{check / product:.2f}×"]
+        (operands, matmul), out = stored(name, root), root / "c.zarr"
+
+        def check() -> None:
+            assert gcepc.verify(operands[0], operands[-1], out, matmul=matmul)
+
+        contenders = {
+            "product": lambda: written(out, gcepc.matmul if matmul else gcepc.crossprod, *operands),
+            "check": lambda: timed(check)[0],
+        }
+        product, checking = in_turns(contenders, 3).values()
+        planned = gcepc.plan(*operands, matmul=matmul).seconds
+    figures = f"{product:.2f}", f"{planned:.2f}", f"{checking:.2f}", f"{checking / product:.2f}×"
+    return [name, *figures]
 
 
 if __name__ == "__main__":
     names = chosen(__doc__)
     with cluster(2):
-        print_table(["workload", "product", "`verify`", "ratio"], map(compare, names))
+        print_table(["workload", "product", "as planned", "`verify`", "ratio"], map(compare, names))

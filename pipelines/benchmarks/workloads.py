@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+import gcepc_dask as gcepc
 from harness import named, random_csr
 
 
@@ -46,4 +48,19 @@ WORKLOADS: dict[str, Callable[[], tuple[Any, Any]]] = {
 
 
 def chosen(description: str | None) -> list[str]:
-    return named(WORKLOADS, description)
+    """Each workload is also there as a `matmul`, whose first operand is the transpose by rows."""
+    return named([name + form for name in WORKLOADS for form in ("", "-matmul")], description)
+
+
+def operands_of(name: str) -> tuple[Any, Any, bool]:
+    """A, B or None, and whether the product is a `matmul`."""
+    a, b = WORKLOADS[name.removesuffix("-matmul")]()
+    if not name.endswith("-matmul"):
+        return a, b, False
+    return a.T.tocsr() if sp.issparse(a) else a.T.copy(), a if b is None else b, True
+
+
+def stored(name: str, root: Path) -> tuple[list[gcepc.Matrix], bool]:
+    *operands, matmul = operands_of(name)
+    pairs = zip("ab", operands, strict=True)
+    return [gcepc.convert(x, root / f"{n}.zarr") for n, x in pairs if x is not None], matmul

@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 import json
 import os
@@ -9,8 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gcepc_dask as gcepc
+from gcepc_dask.planning.budget import budget_for
 from gcepc_dask.planning.planner import choose
 from gcepc_dask.planning.workload import Requirements, Resources, Workload
+from gcepc_storage.location import Location
 from inline import inline_product
 from strategies import schemes
 from support import DATA, assert_contract, described, needs_data, random_matrix
@@ -107,3 +110,12 @@ def test_the_size_of_a_real_answer(tmp_path, selection):
     path, job = DATA / "matrices" / "bcsstk13.mtx", {"metric": "cosine", **selection}
     real = inline_product(tmp_path, path, **job)[0].nnz
     assert gcepc.plan(path, workers=2, **job).entries == pytest.approx(real, rel=0.15)
+
+
+def test_requests_to_an_object_store_are_charged_but_refuse_no_job():
+    local, remote = (
+        Resources(2, 1, 420 * 10**6).reaching([Location(url)]) for url in ("a.zarr", "memory://a")
+    )
+    assert budget_for(remote).room < budget_for(local).room
+    assert budget_for(remote).worker_bytes(budget_for(remote).room) <= remote.memory
+    assert budget_for(dataclasses.replace(remote, memory=310 * 10**6)).room > 0

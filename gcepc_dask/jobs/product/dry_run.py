@@ -39,6 +39,7 @@ def plan_product(factors: Factors, options: Options, threads: int | None, record
             resources = local_resources(requirements, placement.workers, placement.memory)
         if threads is not None:
             resources = dataclasses.replace(resources, threads=whole_number("threads", threads, 1))
+        resources = resources.reaching([*factors.locations, *filter(None, [target])])
         tolerance = requirements.stragglers_on(resources.workers)
         factors = Factors(measured[0], measured[-1], factors.flip)
         load = factors.workload(requirements.query)

@@ -14,7 +14,6 @@ from gcepc_storage.store.stored_matrix import StoredMatrix
 from gcepc_storage.store.tile import Tile
 from gcepc_storage.store.transaction import Transaction
 
-from ...kernels.query import Query
 from ...planning.layout import Layout
 from ...planning.planner import Choice, Grid, may_mirror, rank
 from ...planning.workload import Requirements
@@ -38,7 +37,7 @@ def resume(
         [fingerprint or uuid.uuid4().hex for fingerprint in fingerprints],
         *(factors.flip, requirements.rtol, may_mirror(load, requirements)),
         # Without a query, the recipe is the one that every release has used.
-        *(dataclasses.astuple(load.query) if load.query != Query() else ()),
+        *(dataclasses.astuple(load.query) if not load.query.plain else ()),
     )
     recipe = hashlib.sha256(repr(what).encode()).hexdigest()
     if earlier := transaction.resume(recipe):

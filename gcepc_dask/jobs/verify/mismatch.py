@@ -21,6 +21,9 @@ from ..session import session, temporary_transaction
 from .answers import flaw
 from .freivalds import Mapper
 
+_LINE_BYTES = 40
+"""What a task takes for each row and column of the product."""
+
 
 def mismatch(factors: Factors, product: Matrix, options: Options, record: Record) -> str | None:
     """Why `product` is not that of `factors`; None if it is."""
@@ -37,7 +40,8 @@ def mismatch(factors: Factors, product: Matrix, options: Options, record: Record
         def scratch() -> TileFolder:
             return stack.enter_context(temporary_transaction(options.storage_options)).scratch
 
-        mapper: Mapper
+        mapper: Mapper = functools.partial(_map_here, record)
+        parts = 1
         # Arrays that are all in memory already are checked fastest right here.
         if placement.client and any(x.location or not isinstance(x, Windowed) for x in matrices):
             store = None if all(map(prepare.in_place, matrices)) else scratch().root
@@ -46,11 +50,12 @@ def mismatch(factors: Factors, product: Matrix, options: Options, record: Record
                 x if prepare.in_place(x) else prepare.stage(run.driver, x, scratch())
                 for x in matrices
             )
-            # Each task carries and returns whole vectors, so there are as few as can be.
-            mapper, parts = run.driver.map, run.resources.workers * run.budget.lanes
+            # Each task carries and returns whole vectors, so there are as few as can be. Vectors
+            # too long for a worker stay here, where they must be held in any case.
+            if _LINE_BYTES * sum(shape) <= run.budget.room + run.budget.streaming:
+                mapper, parts = run.driver.map, run.resources.workers * run.budget.lanes
         else:
             staged = (_windowed(x, scratch) for x in matrices)
-            mapper, parts = functools.partial(_map_here, record), 1
         *operands, c = (x for x in staged if isinstance(x, Windowed))
         a = operands[0].transposed() if factors.flip else operands[0]
         answer = c.transposed() if turned else c

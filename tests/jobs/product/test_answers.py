@@ -1,5 +1,7 @@
 """Every metric and selection gives NumPy's answer, whatever the scheme, tiles, method or memory."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -8,7 +10,8 @@ from hypothesis import strategies as st
 
 import gcepc_dask as gcepc
 from gcepc_dask import Scheme
-from gcepc_dask.kernels.query import METRICS
+from gcepc_dask.kernels.query import METRICS, Query
+from gcepc_dask.kernels.selection import Selection
 from gcepc_storage.store.chunks import ArrayWriter
 from inline import inline_product
 from methods import cramped
@@ -161,6 +164,29 @@ def test_integers_beyond_float64_are_ranked_exactly(tmp_path):
     ]
     with pytest.raises(gcepc.AccuracyError, match="int64 ends"):
         inline_product(tmp_path, a * 16, b, top_k=1)
+
+
+def test_selections_at_the_ends_of_the_dtypes(tmp_path):
+    half = inline_product(tmp_path, np.ones((3, 2), "f2"), top_k=1)[0]
+    assert half.dtype == "f4" and half.to_numpy().tolist() == [[3, 0], [3, 0]]
+    assert not inline_product(tmp_path, sp.csr_array([[1e-30] * 2]), top_k=1, dtype="f4")[0].nnz
+    for a in np.ones((3, 2)), np.ones((3, 2), int):
+        counts = [inline_product(tmp_path, a, threshold=x * 10**400)[0].nnz for x in (1, -1)]
+        assert counts == [0, 4]
+
+
+def test_merging_selections_takes_no_memory_for_the_width():
+    selection = Selection(Query(top_k=2), 10**8, 0, np.dtype(float))
+    earlier = selection.select(np.array([[3.0, 1, 2], [0, 0, 0], [0, 0, 1]]))
+    later = selection.select(np.array([[2.5, 0], [0, 7], [0, 0]]), first=10**8 - 2)
+    selection.merge(earlier, later, 0)
+    Path("/proc/self/clear_refs").write_text("5")
+    merged = selection.merge(earlier, later, 0).sorted_indices()
+    status = Path("/proc/self/status").read_text()
+    peak, now = (int(status.partition(name)[2].split()[0]) for name in ("VmHWM:", "VmRSS:"))
+    assert peak - now < 100_000
+    assert merged.indices.tolist() == [0, 10**8 - 2, 10**8 - 1, 2]
+    assert merged.data.tolist() == [3, 2.5, 7, 1] and merged.indptr.tolist() == [0, 2, 3, 4]
 
 
 def test_complex_operands_can_drop_the_diagonal(tmp_path):

@@ -97,6 +97,14 @@ def test_a_selection_resumes_but_not_as_another(client, tmp_path, selection):
     assert_answer(product.to_numpy(), A, A, product.report.bound, **job)
 
 
+@pytest.mark.parametrize("dtypes", [(None, "f8"), ("f8", None), ("i8", "f8")], ids=str)
+def test_tiles_are_never_resumed_as_another_dtype(client, tmp_path, dtypes):
+    a, out = random_matrix((300, 64), dtype="i8"), tmp_path / "c.zarr"
+    interrupt(client, tmp_path, a, out, dtype=dtypes[0])
+    with pytest.raises(FileExistsError, match="other inputs or settings"):
+        gcepc.crossprod(a, out=out, client=client, dtype=dtypes[1])
+
+
 def test_a_tile_that_was_cut_short_is_computed_again(client, tmp_path):
     out = tmp_path / "c.zarr"
     interrupt(client, tmp_path, A, out)

@@ -1,8 +1,10 @@
 import shutil
 
+import dask
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from distributed import get_task_stream
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -71,3 +73,26 @@ def test_a_flawed_selection_is_caught(form, metric, flaw):
     }[flaw]
     c[7, list(changes)] = list(changes.values())
     assert not gcepc.verify(form(a), None, sp.csr_array(c), metric=metric, **job)
+
+
+def test_a_constant_column_has_no_neighbours_and_exact_ties_go_to_the_lowest():
+    a, job = np.array([[1.0, 5, 2], [2, 5, 1], [4, 5, 7]]), {"metric": "correlation", "top_k": 3}
+    c = np.nan_to_num(metric_of(a, a, "correlation")[0].astype(float))
+    assert gcepc.verify(a, None, c, **job)
+    for place in (1, 0), (0, 1):
+        wrong = c.copy()
+        wrong[place] = 0.5
+        assert not gcepc.verify(a, None, wrong, **job)
+    ones = np.ones((2, 3), int)
+    for column, right in enumerate([True, False, False]):
+        c = np.outer([2, 2, 2], np.arange(3) == column)
+        assert gcepc.verify(ones, None, c, top_k=1) == right
+
+
+def test_vectors_too_long_for_the_workers_stay_on_the_client(client, tmp_path):
+    a = gcepc.convert(sp.csr_array(([2.0], ([0], [5])), shape=(1, 10**6)), tmp_path / "a.zarr")
+    c = gcepc.crossprod(a, client=client)
+    for memory, remote in ("310MB", False), ("1GB", True):
+        with dask.config.set({"gcepc.memory": memory}), get_task_stream(client) as stream:
+            assert gcepc.verify(a, None, c, client=client)
+        assert any("verify" in str(task["key"]) for task in stream.data) == remote
