@@ -159,11 +159,14 @@ class DenseSum:
         # A pass must do enough work to pay for going through the accumulator.
         products = max(1.0, a.nnz * b.nnz / max(1, a.shape[0]))
         worthwhile = products / (2 * self._shape[0] * self._shape[1] + 1)
-        passes = max(1, round(min(b.nnz / _ENTRIES_PER_PASS, worthwhile)))
+        cached = b.nnz / _ENTRIES_PER_PASS * (2 if self._symmetric else 1)
+        passes = max(1, round(min(cached, worthwhile)))
         for rows in blocks.split(range(a.shape[0]), passes):
             left, right = row_view(a, rows), row_view(b, rows)
             linked = _link(left, right, self._symmetric)
-            loops.add_linked(*linked, right.indices, right.data, self._sum)
+            # Each is read many times, so short indices pay for their copy.
+            cols = right.indices.astype(np.uint16) if b.shape[1] <= 2**16 else right.indices
+            loops.add_linked(*linked, cols, right.data, self._sum)
 
     def result(self) -> np.ndarray:
         if self._sum is None:

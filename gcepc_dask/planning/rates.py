@@ -3,7 +3,7 @@
 They are rounded from profiles of the workloads in docs/benchmarks.md.
 """
 
-READ_BYTE, WRITE_BYTE, REMOTE_BYTE = 0.35e-9, 1.4e-9, 8e-9
+READ_BYTE, WRITE_BYTE, REMOTE_BYTE = 0.35e-9, 1.8e-9, 8e-9
 READ_PIECE = 0.4e-3
 """Finding and opening one window of a tile."""
 FILTER_ENTRY = 3.5e-9
