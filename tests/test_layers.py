@@ -13,7 +13,7 @@ LAYERS = {
     "gcepc_storage": [
         "errors presentation jit labels web disk remote",
         "blocks indexing to_pandas entries location profile csr csr_filter to_dask",
-        "matrix",
+        "matrix windowed",
         "in_memory stacked",
         "store",
         "formats",

@@ -9,8 +9,9 @@ import numpy as np
 from gcepc_storage import blocks
 from gcepc_storage.entries import block_entries
 from gcepc_storage.errors import GcepcError
-from gcepc_storage.matrix import Matrix, Transposed
+from gcepc_storage.matrix import Matrix
 from gcepc_storage.store.stored_matrix import StoredMatrix
+from gcepc_storage.windowed import Transposed
 
 _CELLS, _PIXELS, _SHADES = 48, 144, 8
 # What may be read for a picture. Each read from a remote store is a few requests.

@@ -11,8 +11,8 @@ from dask.core import get_dependencies, istask
 from dask.delayed import Delayed
 from distributed import Future
 
-from gcepc_storage.matrix import Windowed
 from gcepc_storage.store.folder import TileFolder
+from gcepc_storage.windowed import Windowed
 
 from ..cluster.driver import Driver
 

@@ -13,8 +13,9 @@ import scipy.sparse as sp
 
 from gcepc_storage.errors import InputError
 from gcepc_storage.location import Location
-from gcepc_storage.matrix import Matrix, Transposed, TransposedSource, Windowed
+from gcepc_storage.matrix import Matrix, TransposedSource
 from gcepc_storage.opening import open_matrix
+from gcepc_storage.windowed import Transposed, Windowed
 
 from ..kernels.query import Query
 from ..planning.workload import Operand, Workload

@@ -8,12 +8,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from gcepc_storage import blocks
-from gcepc_storage.matrix import Matrix, Transposed, TransposedSource, Windowed
+from gcepc_storage.matrix import Matrix, TransposedSource
 from gcepc_storage.profile import Profile
 from gcepc_storage.store.copying import write_tiles
 from gcepc_storage.store.folder import TileFolder
 from gcepc_storage.store.stored_matrix import StoredMatrix
 from gcepc_storage.store.tile import Tile
+from gcepc_storage.windowed import Transposed, Windowed
 
 from ..cluster.driver import Driver
 from ..kernels.buckets import TALLEST_BAND

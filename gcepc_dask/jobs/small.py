@@ -6,7 +6,8 @@ import os
 from collections.abc import Sequence
 
 from gcepc_storage import blocks
-from gcepc_storage.matrix import Matrix, Windowed
+from gcepc_storage.matrix import Matrix
+from gcepc_storage.windowed import Windowed
 
 _SMALL_BYTES = 64 * 2**20
 # What a file may grow by when it is read, if it is compressed.

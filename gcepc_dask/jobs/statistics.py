@@ -6,11 +6,11 @@ import dataclasses
 import functools
 
 from gcepc_storage import blocks
-from gcepc_storage.matrix import Windowed
 from gcepc_storage.profile import Profile
 from gcepc_storage.store.folder import TileFolder
 from gcepc_storage.store.stored_matrix import StoredMatrix
 from gcepc_storage.store.tile import Tile
+from gcepc_storage.windowed import Windowed
 
 from ..cluster.driver import Driver
 from ..kernels.metrics import TABLE_WIDTH

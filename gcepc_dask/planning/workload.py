@@ -11,9 +11,10 @@ import numpy as np
 from gcepc_storage import blocks
 from gcepc_storage.errors import InputError
 from gcepc_storage.location import Location
-from gcepc_storage.matrix import DENSE_TILE_WIDTH, Matrix, Windowed
+from gcepc_storage.matrix import DENSE_TILE_WIDTH, Matrix
 from gcepc_storage.profile import Profile, Spread
 from gcepc_storage.remote import REMOTE_READ_BYTES, REMOTE_WRITE_BYTES
+from gcepc_storage.windowed import Windowed
 
 from ..coding.scheme import Scheme
 from ..kernels.query import Query

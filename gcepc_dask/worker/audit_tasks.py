@@ -9,7 +9,8 @@ import scipy.sparse as sp
 
 from gcepc_storage import blocks
 from gcepc_storage.blocks import Block
-from gcepc_storage.matrix import SLAB_BYTES, Windowed
+from gcepc_storage.matrix import SLAB_BYTES
+from gcepc_storage.windowed import Windowed
 
 from ..kernels.metrics import Columns, finish
 from ..kernels.probes import add_entries

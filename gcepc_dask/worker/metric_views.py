@@ -8,7 +8,8 @@ import numpy as np
 
 from gcepc_storage import blocks
 from gcepc_storage.blocks import Block
-from gcepc_storage.matrix import SLAB_BYTES, Windowed
+from gcepc_storage.matrix import SLAB_BYTES
+from gcepc_storage.windowed import Windowed
 
 from ..kernels.metrics import Columns, unfinish
 from ..kernels.query import Query

@@ -10,9 +10,9 @@ import numpy as np
 
 from gcepc_storage import blocks
 from gcepc_storage.blocks import Block
-from gcepc_storage.matrix import aligned_slabs
 from gcepc_storage.store.folder import TileFolder
 from gcepc_storage.store.stored_matrix import StoredMatrix
+from gcepc_storage.windowed import aligned_slabs
 
 from ..kernels.accumulators import DenseSum
 from ..kernels.gram import GramSum

@@ -12,9 +12,9 @@ import scipy.sparse as sp
 from gcepc_storage import blocks
 from gcepc_storage.blocks import Block
 from gcepc_storage.errors import AccuracyError
-from gcepc_storage.matrix import Windowed
 from gcepc_storage.store.folder import TileFolder
 from gcepc_storage.store.stored_matrix import StoredMatrix
+from gcepc_storage.windowed import Windowed
 
 from ..kernels.accumulators import to_sparse
 from ..kernels.combine import without_zeros

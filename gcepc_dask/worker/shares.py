@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from gcepc_storage import blocks
 from gcepc_storage.blocks import Block
-from gcepc_storage.matrix import ROW_BYTES, Windowed
+from gcepc_storage.windowed import ROW_BYTES, Windowed
 
 from ..coding.code import Code
 from ..kernels.accumulators import row_view

@@ -9,12 +9,12 @@ import numpy as np
 
 from gcepc_storage import blocks
 from gcepc_storage.blocks import Block
-from gcepc_storage.matrix import Windowed
 from gcepc_storage.stacked import Stacked
 from gcepc_storage.store.copying import split_window
 from gcepc_storage.store.folder import TileFolder
 from gcepc_storage.store.stored_matrix import StoredMatrix
 from gcepc_storage.store.tile import Tile
+from gcepc_storage.windowed import Windowed
 
 from ..kernels import buckets
 from ..kernels.rules import PANEL_BYTES

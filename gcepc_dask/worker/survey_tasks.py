@@ -10,11 +10,11 @@ import numpy as np
 from gcepc_storage import blocks
 from gcepc_storage.entries import Entries, block_entries, chosen_entries
 from gcepc_storage.errors import StoreError
-from gcepc_storage.matrix import Windowed
 from gcepc_storage.profile import Profile
 from gcepc_storage.store.folder import TileFolder
 from gcepc_storage.store.stored_matrix import StoredMatrix
 from gcepc_storage.store.tile import Tile
+from gcepc_storage.windowed import Windowed
 
 from ..kernels.metrics import TABLE_WIDTH, table_of
 from ..kernels.moments import Moments

@@ -13,9 +13,9 @@ import numpy as np
 
 from gcepc_storage import blocks
 from gcepc_storage.blocks import Block
-from gcepc_storage.matrix import Windowed, aligned_slabs
 from gcepc_storage.store.folder import TileFolder
 from gcepc_storage.store.stored_matrix import StoredMatrix
+from gcepc_storage.windowed import Windowed, aligned_slabs
 
 from ..kernels.accumulators import DenseSum, RowProducts, SparseSum, empty_panels, row_view
 from ..kernels.combine import weighted_sum, without_zeros

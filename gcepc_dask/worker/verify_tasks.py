@@ -10,7 +10,8 @@ import scipy.sparse as sp
 
 from gcepc_storage import blocks
 from gcepc_storage.blocks import Block
-from gcepc_storage.matrix import SLAB_BYTES, Windowed, aligned_slabs
+from gcepc_storage.matrix import SLAB_BYTES
+from gcepc_storage.windowed import Windowed, aligned_slabs
 
 from ..kernels.moments import Moments
 from ..kernels.probes import probe

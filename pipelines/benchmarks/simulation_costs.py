@@ -27,8 +27,8 @@ from gcepc_dask.worker import tasks
 from gcepc_dask.worker.output import Finish, Target
 from gcepc_dask.worker.shares import shares_of
 from gcepc_storage.location import Location
-from gcepc_storage.matrix import Windowed
 from gcepc_storage.store.folder import TileFolder
+from gcepc_storage.windowed import Windowed
 
 T = TypeVar("T")
 

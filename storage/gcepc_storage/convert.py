@@ -17,12 +17,13 @@ from .export.target import TABLES, check_target, output_format
 from .formats.sequential import Sequential, sorted_pieces
 from .labels import Labels
 from .location import Location
-from .matrix import Matrix, TransposedSource, Windowed
+from .matrix import Matrix, TransposedSource
 from .opening import open_matrix
 from .store.copying import store_pieces, write_tiles
 from .store.folder import TileFolder
 from .store.stored_matrix import StoredMatrix
 from .store.transaction import Transaction
+from .windowed import Windowed
 
 _WRITERS = {
     "csr-zarr": anndata_files.write_csr_zarr,

@@ -14,7 +14,7 @@ from . import blocks
 from .blocks import Block, sparse_dtype
 from .csr import CsrArrays, from_entries
 from .errors import DamagedError, InputError
-from .matrix import Windowed
+from .windowed import Windowed
 
 _ROWS_PER_ENTRY = 4
 """With more, the offsets of CSR would take more memory than sorted triplets."""

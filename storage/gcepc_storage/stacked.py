@@ -10,7 +10,7 @@ import numpy as np
 
 from . import blocks
 from .blocks import Block
-from .matrix import ROW_BYTES, Windowed
+from .windowed import ROW_BYTES, Windowed
 
 
 class Stacked(Windowed):

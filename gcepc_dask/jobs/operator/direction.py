@@ -11,8 +11,8 @@ import numpy as np
 from gcepc_storage import blocks
 from gcepc_storage.errors import AccuracyError
 from gcepc_storage.in_memory import DenseInMemory
-from gcepc_storage.matrix import Windowed
 from gcepc_storage.store.stored_matrix import StoredMatrix
+from gcepc_storage.windowed import Windowed
 
 from ...coding.decoder import minimal_decoding
 from ...kernels.scaling import Norms, restore

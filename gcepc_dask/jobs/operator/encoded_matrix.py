@@ -11,8 +11,9 @@ import numpy as np
 
 from gcepc_storage.errors import ClusterError, InputError
 from gcepc_storage.in_memory import DenseInMemory
-from gcepc_storage.matrix import Matrix, Windowed
+from gcepc_storage.matrix import Matrix
 from gcepc_storage.store.folder import TileFolder
+from gcepc_storage.windowed import Windowed
 
 from ...cluster.record import Record
 from ...planning.gram_layout import gram_layout

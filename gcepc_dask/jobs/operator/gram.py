@@ -16,7 +16,8 @@ import numpy as np
 
 from gcepc_storage import blocks
 from gcepc_storage.errors import InputError
-from gcepc_storage.matrix import Matrix, Windowed
+from gcepc_storage.matrix import Matrix
+from gcepc_storage.windowed import Windowed
 
 from ...coding.decoder import Accuracy, minimal_decoding
 from ...kernels.metrics import Columns

@@ -7,8 +7,8 @@ import dataclasses
 
 from gcepc_storage.export.target import output_format
 from gcepc_storage.location import Location
-from gcepc_storage.matrix import Windowed
 from gcepc_storage.store.transaction import check_output
+from gcepc_storage.windowed import Windowed
 
 from ...cluster.local import local_resources
 from ...cluster.record import Record

@@ -10,11 +10,11 @@ import numpy as np
 
 from gcepc_storage import blocks
 from gcepc_storage.errors import AccuracyError, InputError
-from gcepc_storage.matrix import Windowed
 from gcepc_storage.store.folder import TileFolder
 from gcepc_storage.store.stored_matrix import StoredMatrix
 from gcepc_storage.store.tile import Tile
 from gcepc_storage.store.transaction import Transaction
+from gcepc_storage.windowed import Windowed
 
 from ...kernels.query import Query
 from ...kernels.scaling import ldexp

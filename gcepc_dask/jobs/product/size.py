@@ -13,7 +13,8 @@ from dask.utils import format_bytes
 
 from gcepc_storage.entries import Entries, chosen_entries, joined
 from gcepc_storage.location import Location
-from gcepc_storage.matrix import Matrix, Windowed
+from gcepc_storage.matrix import Matrix
+from gcepc_storage.windowed import Windowed
 
 from ...kernels.query import Query
 from ...kernels.sampling import sampled_entries

@@ -6,8 +6,8 @@ import dataclasses
 
 import numpy as np
 
-from gcepc_storage.matrix import Windowed
 from gcepc_storage.store.folder import TileFolder
+from gcepc_storage.windowed import Windowed
 
 from ...cluster.driver import Driver
 from ...coding.scheme import mixes

@@ -10,9 +10,9 @@ import numpy as np
 from dask.delayed import Delayed
 
 from gcepc_storage import blocks
-from gcepc_storage.matrix import Windowed
 from gcepc_storage.store.folder import TileFolder
 from gcepc_storage.store.stored_matrix import StoredMatrix
+from gcepc_storage.windowed import Windowed
 
 from ...cluster.nodes import node
 from ...cluster.round import PRODUCTS

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from gcepc_storage import blocks
-from gcepc_storage.matrix import SLAB_BYTES, Windowed
+from gcepc_storage.matrix import SLAB_BYTES
+from gcepc_storage.windowed import Windowed
 
 from ...coding.decoder import ROUNDOFF
 from ...kernels.metrics import Columns, table_of

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from gcepc_storage import blocks
-from gcepc_storage.matrix import Windowed
+from gcepc_storage.windowed import Windowed
 
 from ...coding.decoder import ROUNDOFF
 from ...kernels.scaling import Norms, ldexp

@@ -9,9 +9,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from gcepc_storage.errors import DamagedError
-from gcepc_storage.matrix import Matrix, TransposedSource, Windowed
+from gcepc_storage.matrix import Matrix, TransposedSource
 from gcepc_storage.store.copying import write_tiles
 from gcepc_storage.store.folder import TileFolder
+from gcepc_storage.windowed import Windowed
 
 from ...cluster.record import Record
 from .. import prepare

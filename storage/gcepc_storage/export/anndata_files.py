@@ -11,8 +11,8 @@ import numpy as np
 from .. import blocks
 from ..errors import InputError, MissingDependencyError
 from ..location import Location
-from ..matrix import Windowed
 from ..store.chunks import ArrayWriter, group_metadata
+from ..windowed import Windowed
 from .streams import ROWS_PER_STEP, csr_dtypes, csr_parts, dense_bands
 
 _AXES = "obs", "var"

@@ -16,7 +16,8 @@ from .. import blocks
 from ..blocks import Block, sparse_dtype
 from ..errors import InputError
 from ..location import Location
-from ..matrix import SLAB_BYTES, Windowed
+from ..matrix import SLAB_BYTES
+from ..windowed import Windowed
 
 MAX_DENSE_CELLS = 2**40
 """The most cells of a sparse matrix that are written densely: 8 TiB of float64."""

@@ -22,8 +22,8 @@ from ..formats.tables.parquet import COMPLEX_PARTS, METADATA_KEY, ParquetTriplet
 from ..formats.tables.text_triplets import TextTriplets
 from ..formats.tables.triplets import Triplets, Written
 from ..location import Location
-from ..matrix import Windowed
 from ..store import sorting
+from ..windowed import Windowed
 from .streams import by_rows, open_output, text_numbers, write_lines
 
 _DELIMITERS = {"csv": ",", "tsv": "\t"}

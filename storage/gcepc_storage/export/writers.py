@@ -14,8 +14,9 @@ from .. import blocks
 from ..blocks import sparse_dtype
 from ..entries import Entries, block_entries
 from ..location import Location
-from ..matrix import DENSE_TILE_WIDTH, SLAB_BYTES, Windowed
+from ..matrix import DENSE_TILE_WIDTH, SLAB_BYTES
 from ..store import sorting
+from ..windowed import Windowed
 from . import streams
 
 _DENSE_CHUNK_BYTES = 4 * 2**20

@@ -10,8 +10,9 @@ from typing import Any
 
 from .. import blocks
 from ..blocks import Block
-from ..matrix import DENSE_TILE_WIDTH, SLAB_BYTES, Check, Matrix, Windowed
+from ..matrix import DENSE_TILE_WIDTH, SLAB_BYTES, Matrix
 from ..profile import Profile
+from ..windowed import Check, Windowed
 from .folder import TileFolder
 from .stored_matrix import StoredMatrix
 from .tile import Tile, TileWriter

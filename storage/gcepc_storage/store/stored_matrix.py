@@ -18,8 +18,9 @@ from ..blocks import Block
 from ..entries import Entries, block_entries, block_of, joined
 from ..indexing import Lines
 from ..location import Location
-from ..matrix import DASK_CHUNK_BYTES, DENSE_TILE_WIDTH, SLAB_BYTES, Check, Windowed
+from ..matrix import DASK_CHUNK_BYTES, DENSE_TILE_WIDTH, SLAB_BYTES
 from ..profile import Profile
+from ..windowed import Check, Windowed
 from .tile import Tile, dense_reader, sparse_reader
 
 _THREADS = min(4, os.cpu_count() or 1)

@@ -16,8 +16,8 @@ from gcepc_storage.errors import InputError, MissingDependencyError, OutputExist
 from gcepc_storage.export import streams
 from gcepc_storage.formats.tables.triplets import Triplets
 from gcepc_storage.labels import Labels
-from gcepc_storage.matrix import Windowed
 from gcepc_storage.opening import open_matrix
+from gcepc_storage.windowed import Windowed
 from support import dense, random_matrix
 from tables_support import AWKWARD, entries
 

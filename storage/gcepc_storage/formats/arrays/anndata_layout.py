@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import DamagedError, GcepcError, InputError
-from ...matrix import Windowed
+from ...windowed import Windowed
 from ..files import rewritten
 from .anndata_names import axis_labels
 from .chunked import ChunkedArray

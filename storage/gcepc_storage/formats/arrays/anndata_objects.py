@@ -8,7 +8,8 @@ from typing import Any
 from ...errors import InputError
 from ...in_memory import is_instance
 from ...labels import Labels
-from ...matrix import Matrix, Transposed, Windowed
+from ...matrix import Matrix
+from ...windowed import Transposed, Windowed
 from .names import index_labels
 from .selection import select
 

@@ -20,13 +20,14 @@ from ... import blocks
 from ...blocks import Block, sparse_dtype
 from ...errors import InputError, InputTypeError
 from ...in_memory import in_memory, is_sparse
-from ...matrix import Matrix, Windowed
+from ...matrix import Matrix
 from ...profile import Profile
 from ...store.copying import cut_to_tile_width, write_pieces, write_tiles
 from ...store.folder import TileFolder
 from ...store.stored_matrix import StoredMatrix
 from ...store.tile import Tile
 from ...to_dask import dask_chunk
+from ...windowed import Windowed
 from ..files import not_visible
 
 _NAME = "The Dask array"

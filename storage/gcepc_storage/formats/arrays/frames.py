@@ -12,7 +12,7 @@ from ... import blocks
 from ...blocks import Block
 from ...errors import InputError, InputTypeError
 from ...in_memory import SparseInMemory, content_digest
-from ...matrix import Windowed
+from ...windowed import Windowed
 from .names import index_labels
 
 _MOST_NAMED = 8

@@ -17,8 +17,9 @@ from ...csr import CsrArrays
 from ...errors import DamagedError, InputError
 from ...in_memory import content_digest
 from ...location import Location
-from ...matrix import DENSE_TILE_WIDTH, SLAB_BYTES, Windowed
+from ...matrix import DENSE_TILE_WIDTH, SLAB_BYTES
 from ...store.copying import cut_to_tile_width
+from ...windowed import Windowed
 from ..sequential import MAX_ENTRIES
 from ..stamp import stamp, stamps
 from .chunked import ChunkedArray, aligned, overhead

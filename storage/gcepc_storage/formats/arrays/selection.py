@@ -11,8 +11,9 @@ import numpy as np
 from ... import blocks
 from ...blocks import Block
 from ...entries import Entries
-from ...matrix import SLAB_BYTES, Windowed
+from ...matrix import SLAB_BYTES
 from ...profile import Profile
+from ...windowed import Windowed
 from ..sequential import sorted_pieces
 
 _READ_BYTES = SLAB_BYTES // 4

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import DamagedError, GcepcError, InputError
 from ...labels import Labels
-from ...matrix import Windowed
+from ...windowed import Windowed
 from .anndata_layout import open_csr
 from .anndata_names import stored_names
 from .chunked import ChunkedArray

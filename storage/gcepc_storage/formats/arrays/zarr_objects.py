@@ -9,7 +9,7 @@ import zarr
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from ...location import Location
-from ...matrix import Windowed
+from ...windowed import Windowed
 from .anndata_layout import open_element
 from .chunked import ChunkedArray
 from .tree import Node
