@@ -11,7 +11,12 @@ import scipy.sparse as sp
 from gcepc_storage import blocks
 from gcepc_storage.blocks import Block
 
+from .accumulators import RowProducts
+from .rules import PANEL_BYTES
 from .scaling import with_values
+
+_MERGED_BYTES = 4 * PANEL_BYTES
+"""Sparse terms are merged when they come to this much."""
 
 
 def _padded(block: Block, shape: tuple[int, int]) -> Block:
@@ -28,19 +33,36 @@ def weighted_sum(
 
     A weight of 1 multiplies nothing, so integers stay exact and infinities stay what they are.
     """
-    total = None if sparse else blocks.allocate(shape, dtype)
-    for weight, block in terms:
-        block = blocks.cast(block, dtype)
+    weighted = (_weighted(weight, blocks.cast(block, dtype)) for weight, block in terms)
+    if sparse:
+        held: list[Block] = []
+        for block in weighted:
+            held.append(_padded(block, shape))
+            if sum(map(blocks.block_bytes, held[1:])) > _MERGED_BYTES:
+                held = [_merged(held)]
+        return _merged(held) if held else blocks.zeros(shape, dtype, sparse)
+    total = blocks.allocate(shape, dtype)
+    for block in weighted:
         with np.errstate(all="ignore"):
-            if weight != 1:
-                block = with_values(block, blocks.values(block) * weight)
-            if sparse:
-                total = _padded(block, shape) if total is None else total + _padded(block, shape)
-            else:
-                assert total is not None
-                corner = total[: block.shape[0], : block.shape[1]]
-                corner += block.toarray() if sp.issparse(block) else block
-    return blocks.zeros(shape, dtype, sparse) if total is None else total
+            corner = total[: block.shape[0], : block.shape[1]]
+            corner += block.toarray() if sp.issparse(block) else block
+    return total
+
+
+def _weighted(weight: float, block: Block) -> Block:
+    with np.errstate(all="ignore"):
+        return block if weight == 1 else with_values(block, blocks.values(block) * weight)
+
+
+def _merged(terms: list[Block]) -> Block:
+    """The sum in one pass, as the stacked terms times a matrix that picks a row of each."""
+    if len(terms) == 1:
+        return terms[0]
+    height, stack = terms[0].shape[0], blocks.stack_rows(terms)
+    rows = np.arange(stack.shape[0]).reshape(len(terms), height).T.ravel()
+    ones = np.ones(len(rows), stack.dtype)
+    picks = blocks.csr(ones, rows, np.arange(height + 1) * len(terms), len(rows))
+    return blocks.stack_rows(list(RowProducts(stack).panels(picks))) if height else terms[0]
 
 
 def without_zeros(block: Block) -> Block:

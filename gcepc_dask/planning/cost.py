@@ -210,6 +210,10 @@ class Cost:
         least = load.product_entries / (self.m * self.n * self.parts)
         return np.maximum(np.minimum(filled(products, self.cells), likely), least)
 
+    @property
+    def tile_entries(self) -> Any:
+        return self.load.product_entries / (self.m * self.n)
+
     @functools.cached_property
     def response_bytes(self) -> Any:
         item = self.numerics.working.itemsize
@@ -268,7 +272,11 @@ class Cost:
             again = np.where(self.direct, 4 * spills**2 * self.reading(), 0)
             spills = np.where(self.direct, 0, spills)
         responses = np.where(self.direct, 0, self.tiles * self.bands * self.setting.responses)
-        return again + (responses + self.tasks * spills) * (self.response_bytes * rate + adding)
+        # Beyond FAN_IN they are summed in two levels, and sparse ones hardly shrink in the first.
+        growth = np.minimum(FAN_IN, self.tile_entries / np.maximum(self.response_entries, 1))
+        levels = 1 + (self.bands * self.setting.responses > FAN_IN) * growth / FAN_IN
+        moved = responses * levels + self.tasks * spills
+        return again + moved * (self.response_bytes * rate + adding)
 
     def writing(self) -> Any:
         sparse, entries = self.load.sparse_answer, self.load.answer_entries / (self.m * self.n)
@@ -316,7 +324,9 @@ class Cost:
     @functools.cached_property
     def sum_seconds(self) -> Any:
         part = np.minimum(1, FAN_IN / (self.bands * self.setting.responses))
-        return np.where(self.direct, 0, self.summing / self.tiles * part + TASK_LATENCY)
+        last = np.where(self.dense, 0, self.tile_entries * SUM_ENTRY)
+        longest = np.maximum(self.summing / self.tiles * part, last)
+        return np.where(self.direct, 0, longest + TASK_LATENCY)
 
     @property
     def client_seconds(self) -> Any:

@@ -7,7 +7,7 @@ READ_BYTE, WRITE_BYTE, REMOTE_BYTE = 0.35e-9, 1.8e-9, 8e-9
 READ_PIECE = 0.4e-3
 """Finding and opening one window of a tile."""
 FILTER_ENTRY = 3.5e-9
-SCAN_ROW = 25e-9
+SCAN_ROW = 70e-9
 TRANSPOSE_ENTRY = 20e-9
 """In memory."""
 SHUFFLE_ENTRY = 30e-9

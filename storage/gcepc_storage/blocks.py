@@ -146,7 +146,22 @@ def transpose(block: Block) -> Block:
 def stack_rows(blocks: Sequence[Block]) -> Block:
     if len(blocks) == 1:
         return blocks[0]
-    return sp.vstack(blocks, format="csr") if sp.issparse(blocks[0]) else np.concatenate(blocks)
+    if not sp.issparse(blocks[0]):
+        return np.concatenate(blocks)
+    # As SciPy's `vstack`, but on huge pages.
+    ends, width = np.cumsum([0, *(block.nnz for block in blocks)]), blocks[0].shape[1]
+    height, top = sum(block.shape[0] for block in blocks), 0
+    index = index_dtype(int(ends[-1]), height, width)
+    data = allocate(int(ends[-1]), np.result_type(*{block.dtype for block in blocks}))
+    indices, indptr = allocate(len(data), index), allocate(height + 1, index)
+    for block, start, stop in zip(blocks, ends.tolist(), ends[1:].tolist(), strict=False):
+        block = block.tocsr()
+        data[start:stop], indices[start:stop] = block.data[: block.nnz], block.indices[: block.nnz]
+        offsets = indptr[top + 1 : top + 1 + block.shape[0]]
+        offsets[:] = block.indptr[1:]
+        offsets += start
+        top += block.shape[0]
+    return csr(data, indices, indptr, width)
 
 
 def overlap(first: range, second: range) -> range:
