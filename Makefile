@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+JOBS ?= 2
 BIN = $(VENV)/bin
 
 .PHONY: demo test lint benchmark paper
@@ -8,7 +9,7 @@ demo: $(VENV)/.core
 	$(BIN)/gcepc demo
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n $(JOBS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Iterable
 from typing import Any
 
@@ -56,13 +58,15 @@ def _weighted(weight: float, block: Block) -> Block:
 
 def _merged(terms: list[Block]) -> Block:
     """The sum in one pass, as the stacked terms times a matrix that picks a row of each."""
-    if len(terms) == 1:
-        return terms[0]
+    # SciPy is quick on sorted rows. And a complex 1 would turn an infinity into NaN.
+    if len(terms) == 1 or terms[0].dtype.kind == "c" or all(x.has_canonical_format for x in terms):
+        with np.errstate(all="ignore"):
+            return functools.reduce(operator.add, terms)
     height, stack = terms[0].shape[0], blocks.stack_rows(terms)
     rows = np.arange(stack.shape[0]).reshape(len(terms), height).T.ravel()
     ones = np.ones(len(rows), stack.dtype)
     picks = blocks.csr(ones, rows, np.arange(height + 1) * len(terms), len(rows))
-    return blocks.stack_rows(list(RowProducts(stack).panels(picks))) if height else terms[0]
+    return blocks.stack_rows(list(RowProducts(stack).panels(picks)))
 
 
 def without_zeros(block: Block) -> Block:

@@ -1,9 +1,12 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gcepc_dask.kernels import combine
 from gcepc_dask.kernels.accumulators import DenseSum, SparseSum, to_sparse
 from gcepc_dask.kernels.scaling import Norms
 from support import dense, random_matrix
@@ -86,3 +89,17 @@ def test_norms_at_any_magnitude(exponents, sparse, dtype):
     found = np.ldexp(norms.fraction, norms.exponent - exponents)
     np.testing.assert_allclose(found, np.linalg.norm(base, axis=0), rtol=1e-14)
     np.testing.assert_allclose(np.linalg.norm(norms.divide(array), axis=0), 1, rtol=1e-14)
+
+
+@given(dtypes, sides, densities, st.integers(0, 5), st.sampled_from([0, 2**24]))
+def test_a_sum_of_sparse_blocks_whose_rows_are_unsorted(dtype, width, density, count, merged_bytes):
+    rng, terms, truth = np.random.default_rng(count), [], np.zeros((9, width), dtype)
+    for seed in range(count):
+        block = random_matrix((9 - seed, width), density, dtype, seed=seed)
+        block = sp.csr_array(block[:, rng.permutation(width)])
+        terms.append((weight := 1 if dtype == "l" else seed - 1.0, block))
+        truth[: 9 - seed] += weight * dense(block)
+    with mock.patch.object(combine, "_MERGED_BYTES", merged_bytes):
+        total = combine.weighted_sum(terms, truth.shape, dtype, sparse=True)
+    assert total.dtype == dtype
+    np.testing.assert_allclose(total.toarray(), truth, atol=1e-13)
