@@ -112,8 +112,7 @@ class Workload:
     def products(self) -> float:
         """The scalar multiplications in AᵀB, estimated from the counts of entries by row."""
         a, b = self.a.profile.rows, self.b.profile.rows
-        independent = _independent(a, b)
-        return max(independent, a.squares) if self.gram else independent
+        return max(a.pairs(b), a.squares * self.gram)
 
     @functools.cached_property
     def product_entries(self) -> float:
@@ -133,10 +132,6 @@ def _by_density(axis: Spread) -> tuple[np.ndarray, np.ndarray]:
         np.round(8 * np.log2(axis.counts / np.maximum(widths, 1) + 1e-9)), return_inverse=True
     )[1]
     return np.bincount(classes, axis.counts), np.bincount(classes, widths)
-
-
-def _independent(a: Spread, b: Spread) -> float:
-    return float((a.counts.astype(float) * b.counts / np.maximum(np.diff(a.edges), 1)).sum())
 
 
 @dataclasses.dataclass(frozen=True)

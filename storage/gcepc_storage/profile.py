@@ -3,15 +3,33 @@
 from __future__ import annotations
 
 import dataclasses
+import hashlib
 import math
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from . import blocks
 from .blocks import Block
 
 _BINS = 512
+
+_SIGNS = np.array([[1, -1], [-1, 1]], np.int8)[
+    np.unpackbits(np.frombuffer(hashlib.shake_128(b"gcepc").digest(512), np.uint8))
+].ravel()
+"""Part of the format: a sign for each line, repeating. Lines 2i and 2i + 1 have opposite ones."""
+
+
+def _tally(lines: np.ndarray, extent: int) -> np.ndarray:
+    """As `np.bincount`, whose copy to wide integers here stays in the cache."""
+    step = max(2**16, 16 * extent)
+    counts, wide = np.zeros(extent, np.int64), blocks.allocate(min(step, len(lines)), np.intp)
+    for first in range(0, len(lines), step):
+        part = wide[: len(lines) - first]
+        part[:] = lines[first : first + step]
+        counts += np.bincount(part, minlength=extent)
+    return counts
 
 
 @dataclasses.dataclass
@@ -23,13 +41,14 @@ class Spread:
     """Entries in each bin of `width` lines."""
     peaks: np.ndarray
     """For each bin, a number that no single line's count exceeds."""
+    signed: np.ndarray
+    """For each bin, the sum of its lines' counts times their signs. Zeros if it is not known."""
     squares: float = 0.0
     """The sum of the squared counts of lines; too low where a line was seen in pieces."""
 
     @classmethod
     def empty(cls, length: int) -> Spread:
-        bins = min(length, _BINS)
-        return cls(length, np.zeros(bins, np.int64), np.zeros(bins, np.int64))
+        return cls(length, *np.zeros((3, min(length, _BINS)), np.int64))
 
     @property
     def width(self) -> int:
@@ -43,26 +62,47 @@ class Spread:
         """Count `counts[i]` entries in line `start + i`."""
         if len(counts):
             bins = np.arange(start // self.width, (start + len(counts) - 1) // self.width + 1)
-            self._add(bins, np.maximum(bins * self.width - start, 0), counts)
+            signs = np.resize(np.roll(_SIGNS, -start % len(_SIGNS)), len(counts))
+            self._add(bins, np.maximum(bins * self.width - start, 0), counts, signs)
 
     def add_lines(self, start: int, lines: np.ndarray, extent: int) -> None:
         """Count one entry in each line `start + lines[i]`, where `lines` are below `extent`."""
         if extent <= 4 * len(lines):
-            self.add_run(start, np.bincount(lines))
+            self.add_run(start, _tally(lines, extent))
         elif len(lines):
             lines, counts = np.unique(lines, return_counts=True)
-            bins = (lines.astype(np.int64) + start) // self.width
-            self._add(*np.unique(bins, return_index=True), counts)
+            lines = lines.astype(np.int64) + start
+            bins, firsts = np.unique(lines // self.width, return_index=True)
+            self._add(bins, firsts, counts, _SIGNS[lines % len(_SIGNS)])
 
-    def _add(self, bins: np.ndarray, firsts: np.ndarray, counts: np.ndarray) -> None:
+    def _add(
+        self, bins: np.ndarray, firsts: np.ndarray, counts: np.ndarray, signs: np.ndarray
+    ) -> None:
         self.counts[bins] += np.add.reduceat(counts, firsts, dtype=np.int64)
+        self.signed[bins] += np.add.reduceat(counts * signs, firsts, dtype=np.int64)
         self.peaks[bins] += np.maximum.reduceat(counts, firsts)
         self.squares += float(np.square(counts, dtype=np.float64).sum())
 
     def merge(self, other: Spread) -> None:
         self.counts += other.counts
         self.peaks += other.peaks
+        self.signed += other.signed
         self.squares += other.squares
+
+    def pairs(self, other: Spread) -> float:
+        """An estimate of the sum, over the lines, of this count times the other's.
+
+        Even bins give one part. The other is a count sketch (Alon, Matias and Szegedy) of what
+        they miss: that the same lines are heavy in both, as the hubs of a graph are.
+        """
+        edges = self.edges
+        means = [x.counts / np.maximum(np.diff(edges), 1) for x in (self, other)]
+        even = float(means[0] @ other.counts)
+        if not (self.signed.any() and other.signed.any()):
+            return even
+        unpaired = np.diff(edges % 2 * _SIGNS[(edges - 1) % len(_SIGNS)])
+        rest = (self.signed - unpaired * means[0]) @ (other.signed - unpaired * means[1])
+        return even + max(0.0, float(rest))
 
 
 @dataclasses.dataclass
@@ -131,8 +171,11 @@ class Profile:
             return None
         if values.dtype.kind == "c":
             sizes = np.maximum(np.abs(values.real), np.abs(values.imag))
+        elif (least := float(values.min())) > 0 and math.isfinite(most := float(values.max())):
+            self.largest, self.smallest = max(self.largest, most), min(self.smallest, least)
+            return None
         else:
-            sizes = np.abs(values, dtype=np.float64)
+            sizes = np.abs(values, out=blocks.allocate(values.shape, float), dtype=float)
         largest, position = float(sizes.max()), None
         if not math.isfinite(largest):
             bad = ~np.isfinite(sizes)
@@ -156,8 +199,8 @@ class Profile:
 
     def to_json(self) -> dict[str, Any]:
         def spread(axis: Spread) -> dict[str, Any]:
-            counts, peaks = axis.counts.tolist(), axis.peaks.tolist()
-            return {"counts": counts, "peaks": peaks, "squares": axis.squares}
+            bins = {name: getattr(axis, name).tolist() for name in ("counts", "peaks", "signed")}
+            return bins | {"squares": axis.squares}
 
         return {
             "rows": spread(self.rows),
@@ -169,9 +212,11 @@ class Profile:
 
     @classmethod
     def from_json(cls, shape: tuple[int, int], document: dict[str, Any]) -> Profile:
-        rows, cols = (
-            Spread(length, np.array(d["counts"], "i8"), np.array(d["peaks"], "i8"), d["squares"])
-            for length, d in zip(shape, (document["rows"], document["cols"]), strict=True)
-        )
+        def spread(length: int, d: dict[str, Any]) -> Spread:
+            bins = d["counts"], d["peaks"], d.get("signed", [0] * len(d["counts"]))
+            counts, peaks, signed = np.array(bins, np.int64)
+            return Spread(length, counts, peaks, signed, d["squares"])
+
+        rows, cols = map(spread, shape, (document["rows"], document["cols"]))
         position = document["nonfinite"] and tuple(document["nonfinite"])
         return cls(rows, cols, document["largest"], document["smallest"] or math.inf, position)
