@@ -20,13 +20,35 @@ from .rules import BLAS_DENSITY, BLAS_RUN, CACHED_WIDTH, PANEL_BYTES
 _ENTRIES_PER_PASS = 350_000
 
 
-def _link(a: Block, b: Block, upper: bool = False) -> tuple[Any, Any, Any]:
-    index = np.result_type(a.indptr, b.indptr)
-    ptr = blocks.allocate(a.shape[1] + 2, index)
-    spans = blocks.allocate(loops.pad_for_lookahead(a.nnz), index)
-    val = blocks.allocate(a.nnz, a.dtype)
-    loops.link(a.indptr, a.indices, a.data, b.indptr, upper, ptr, spans, val)
-    return ptr, spans, val
+class _Linker:
+    """Links pairs of blocks, each in the memory of the last, which is still in the cache."""
+
+    def __init__(self) -> None:
+        self._arrays: dict[str, np.ndarray] = {}
+
+    def _room(self, name: str, length: int, dtype: Any) -> np.ndarray:
+        held = self._arrays.pop(name, None)
+        if held is None or len(held) < length or held.dtype != dtype:
+            del held
+            # Pages that are never touched take no memory.
+            held = blocks.allocate(length + length // 8, dtype)
+        return self._arrays.setdefault(name, held)[:length]
+
+    def link(self, a: Block, b: Block, upper: bool = False) -> tuple[Any, Any, Any]:
+        index = np.result_type(a.indptr, b.indptr)
+        ptr = blocks.allocate(a.shape[1] + 2, index)
+        spans = self._room("spans", loops.pad_for_lookahead(a.nnz), index)
+        val = self._room("values", a.nnz, a.dtype)
+        loops.link(a.indptr, a.indices, a.data, b.indptr, upper, ptr, spans, val)
+        return ptr, spans, val
+
+    def columns(self, b: Block) -> np.ndarray:
+        """Each is read many times, so short indices pay for their copy."""
+        if b.shape[1] > 2**16:
+            return np.asarray(b.indices)
+        short = self._room("columns", b.nnz, np.uint16)
+        short[:] = b.indices
+        return short
 
 
 def row_view(block: Block, rows: range) -> Block:
@@ -76,7 +98,7 @@ class DenseSum:
         self._symmetric, self._finite, self._run = symmetric, finite, run
         self._sum: np.ndarray | None = None
         self._flipped = False
-        self._spare = blocks.allocate(0, dtype)
+        self._spare, self._linker = blocks.allocate(0, dtype), _Linker()
         self._rows_per_sum, self._rows = rows_per_sum, 0
         self._earlier: np.ndarray | None = None
 
@@ -163,10 +185,8 @@ class DenseSum:
         passes = max(1, round(min(cached, worthwhile)))
         for rows in blocks.split(range(a.shape[0]), passes):
             left, right = row_view(a, rows), row_view(b, rows)
-            linked = _link(left, right, self._symmetric)
-            # Each is read many times, so short indices pay for their copy.
-            cols = right.indices.astype(np.uint16) if b.shape[1] <= 2**16 else right.indices
-            loops.add_linked(*linked, cols, right.data, self._sum)
+            linked = self._linker.link(left, right, self._symmetric)
+            loops.add_linked(*linked, self._linker.columns(right), right.data, self._sum)
 
     def result(self) -> np.ndarray:
         if self._sum is None:
@@ -226,7 +246,7 @@ class SparseSum:
         if (held := self.operands()) is None:
             yield from empty_panels(self._shape, self._dtype)
             return
-        linked, products = _link(*held), RowProducts(held[1], reuse)
+        linked, products = _Linker().link(*held), RowProducts(held[1], reuse)
         del held
         yield from products.linked_panels(linked, self._shape[0])
 

@@ -9,9 +9,8 @@ import numpy as np
 
 from gcepc_storage import blocks
 from gcepc_storage.blocks import Block
+from gcepc_storage.intrinsics import prefetch
 from gcepc_storage.jit import compiled, inlined, u64
-
-from .intrinsics import prefetch
 
 _COLUMN_BITS = 36
 KEY_SPACE = 2**62

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from gcepc_storage.intrinsics import prefetch, trailing_zeros
 from gcepc_storage.jit import compiled, inlined, u64
 
-from .intrinsics import prefetch, trailing_zeros
 from .rules import CACHED_WIDTH
 
 # How many entries ahead a row of B is requested, so that it arrives before it is needed.

@@ -109,11 +109,11 @@ def finish(
             union = by_row(block, rows.offset) + by_column(block, cols.offset) - values
             values /= np.maximum(union, 1)
         elif metric in ("covariance", "correlation"):
-            values -= by_row(block, rows.offset) * by_column(block, cols.offset)
+            values -= _outer(block, rows.offset, cols.offset)
         if mixed and metric not in ("dot", "jaccard"):
             values[np.abs(values) <= noise] = 0
         if metric in ("covariance", "correlation"):
-            values *= by_row(block, rows.gain) * by_column(block, cols.gain)
+            values *= _outer(block, rows.gain, cols.gain)
         if metric in ("cosine", "correlation"):
             np.clip(values, -1, 1, out=values)
     if metric == "cosine" and np.isnan(values).any():
@@ -121,6 +121,11 @@ def finish(
         down, across = by_row(block, rows.norms.fraction), by_column(block, cols.norms.fraction)
         values[(down == 0) | (across == 0)] = 0
     return block
+
+
+def _outer(block: Block, down: np.ndarray, across: np.ndarray) -> np.ndarray:
+    out = blocks.allocate(blocks.values(block).shape, np.float64)
+    return np.multiply(by_row(block, down), by_column(block, across), out=out)
 
 
 def unfinish(block: Block, rows: Columns, cols: Columns) -> Block:

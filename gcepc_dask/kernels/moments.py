@@ -13,6 +13,8 @@ from gcepc_storage import blocks
 from gcepc_storage.blocks import Block
 from gcepc_storage.jit import compiled, inlined, u64
 
+from .scaling import loadable
+
 # A column's state. Its non-zero values are multiplied by a power of two, and taken from the first
 # of them, so that nothing overflows or cancels. Both sums carry their rounding errors along.
 _COUNT, _SCALE, _ORIGIN, _MEAN, _MEAN_ERROR, _SQUARES, _SQUARES_ERROR, _FLAWED = range(8)
@@ -50,7 +52,7 @@ def _include(state: Any, at: Any, value: float) -> None:
 def _include_entries(state: Any, columns: Any, values: Any) -> None:
     for at in range(len(values)):
         if values[at] != 0:
-            _include(state, u64(columns[at]), values[at])
+            _include(state, u64(columns[at]), np.float64(values[at]))
 
 
 @compiled
@@ -58,7 +60,7 @@ def _include_rows(state: Any, values: Any) -> None:
     for row in range(values.shape[0]):
         for column in range(values.shape[1]):
             if values[row, column] != 0:
-                _include(state, u64(column), values[row, column])
+                _include(state, u64(column), np.float64(values[row, column]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,7 +93,7 @@ class Moments:
 
     def include(self, block: Block, first: int = 0) -> None:
         """Count further rows of the columns from `first` on. A sparse block may be CSC."""
-        values = np.require(blocks.converted(blocks.values(block), np.float64), None, ["C", "W"])
+        values = np.require(blocks.values(loadable(block)), None, ["C", "W"])
         if sp.issparse(block):
             _include_entries(self.state[first:], blocks.entry_columns(block), values)
         else:

@@ -40,6 +40,11 @@ def floating(block: Block) -> Block:
     return blocks.cast(block, np.complex128 if block.dtype.kind == "c" else np.float64)
 
 
+def loadable(block: Block) -> Block:
+    """As `floating`, for a loop that widens single precision as it reads, and so spares a copy."""
+    return block if block.dtype == np.float32 else floating(block)
+
+
 def with_values(block: Block, values: np.ndarray) -> Block:
     """A block with the pattern of `block` and other entries."""
     if sp.issparse(block):
@@ -146,13 +151,13 @@ class Norms:
 
     def divide(self, block: Block) -> Block:
         """The block with its columns divided by these norms, which must be final."""
-        values = blocks.values(floating(block))
         with np.errstate(under="ignore", invalid="ignore"):
             if self._factors is None:
-                scaled = ldexp(values, -by_column(block, self.exponent))
+                scaled = ldexp(blocks.values(floating(block)), -by_column(block, self.exponent))
                 scaled /= by_column(block, np.where(self.fraction != 0, self.fraction, 1))
             else:
-                scaled = blocks.allocate(values.shape, values.dtype)
+                values = blocks.values(loadable(block))
+                scaled = blocks.allocate(values.shape, np.result_type(values, self._factors))
                 if sp.issparse(block):
                     loops.scale_entries(values, block.indices, self._factors, scaled)
                 else:

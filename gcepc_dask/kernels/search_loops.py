@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from gcepc_storage.intrinsics import prefetch, trailing_zeros
 from gcepc_storage.jit import compiled, inlined, u64
 
-from .intrinsics import prefetch, trailing_zeros
 from .selection import offer
 
 f32: Any = np.float32

@@ -2,22 +2,16 @@
 
 from __future__ import annotations
 
-import functools
-import operator
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from . import blocks, indexing
+from . import blocks
 from .blocks import Block
 from .errors import DamagedError, InputError
 
 _ENTRIES_PER_SCAN = 2**19
-# So few that they stay in the cache, and need no fresh pages.
-_ENTRIES_PER_SEARCH = 2**17 - 2**13
-_ENTRIES_PER_GAP = 2**14
-_FEW_COLUMNS = 12
 
 
 class CsrArrays:
@@ -108,28 +102,6 @@ class CsrArrays:
             # A small view would keep whole huge pages alive.
             return data[:filled].copy(), indices[:filled].copy(), indptr
         return data[:filled], indices[:filled], indptr
-
-    def column_entries(self, rows: range, cols: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Rows, columns and values of some columns. Only the values near those are read."""
-        offsets = self._offsets(rows)
-        places, columns = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
-        for scan in blocks.steps(range(int(offsets[0]), int(offsets[-1])), _ENTRIES_PER_SEARCH):
-            indices = self._columns(scan.start, scan.stop)
-            if len(cols) > _FEW_COLUMNS:
-                hit = np.isin(indices, cols)
-            else:
-                hit = functools.reduce(operator.ior, (indices == int(col) for col in cols))
-            found = np.flatnonzero(hit)
-            places.append(found + scan.start)
-            columns.append(indices[found])
-        at = np.concatenate(places)
-        values = np.empty(len(at), self.dtype)
-        for run in indexing.runs(at, _ENTRIES_PER_GAP):
-            for step in blocks.steps(run, _ENTRIES_PER_SEARCH // 4):
-                wanted, to = indexing.within(at, step)
-                values[to] = self.data[step.start : step.stop][wanted]
-        lines = np.searchsorted(offsets, at, side="right") - 1 + rows.start
-        return lines, np.concatenate(columns), values
 
     def _canonical(self, block: Block) -> Block:
         """A copy with sorted indices, and with duplicates summed."""

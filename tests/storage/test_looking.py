@@ -79,6 +79,25 @@ def test_a_large_store_loads_sorted(tmp_path, monkeypatch, dtype):
     assert abs(found - a.T @ a).max() < 1e-6
 
 
+@pytest.mark.parametrize("sparse", [True, False])
+def test_rows_of_a_mirrored_tile_of_many_chunks(tmp_path, sparse):
+    a = random_matrix((40, 2400), 0.1, "i8")
+    product = inline_product(tmp_path, a if sparse else a.toarray(), tiles=(2, 2))[0]
+    truth = (a.T @ a).toarray()
+    for rows, cols in ([1200, 2399], slice(None)), (list(range(1300, 1390, 3)), slice(77, 1111)):
+        assert np.array_equal(dense(product[rows, cols]), truth[rows, cols])
+    (tile,) = (tile for tile in product.tiles if tile.transposed)
+    file = max(
+        (tmp_path / "c.zarr" / "tiles" / tile.name).rglob("c.*"),
+        key=lambda path: path.stat().st_size,
+    )
+    content = bytearray(file.read_bytes())
+    content[len(content) // 2] ^= 1
+    file.write_bytes(content)
+    with pytest.raises(gcepc.StoreError, match="checksum"):
+        product[list(range(1200, 1260))]
+
+
 @pytest.mark.parametrize(
     ("key", "error", "message"),
     [

@@ -13,6 +13,7 @@ import numpy as np
 from .. import blocks
 from ..blocks import Block
 from ..csr import CsrArrays
+from ..intrinsics import prefetch
 from ..jit import compiled, u64
 from ..location import Location
 from .tile import Tile, sparse_reader
@@ -62,6 +63,9 @@ def _place_columns(block: Any, left: int, ends: Any, out: Any) -> bool:
             to = u64(ends[u64(row[at])])
             ends[u64(row[at])] += 1
             out_col[to], out_val[to] = column + left, val[at]
+            # Too many rows are filled at once for the processor to see that each goes in order.
+            prefetch(out_col, to + u64(16))
+            prefetch(out_val, to + u64(8))
     return True
 
 

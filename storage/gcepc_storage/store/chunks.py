@@ -15,7 +15,7 @@ from typing import Any
 import google_crc32c
 import numpy as np
 
-from .. import blocks
+from .. import blocks, indexing
 from ..errors import DamagedError
 from ..location import Location
 from ..remote import REQUEST_BYTES
@@ -170,26 +170,57 @@ class ArrayReader:
         if not (rows and out.size):
             return
         layout = self._layout
-        height, row_shape = layout.chunk_rows, layout.shape[1:]
-        as_stored = out.shape[1:] == row_shape and out.dtype == layout.dtype
-        as_stored = as_stored and out.flags.c_contiguous
-        source = self._source(rows, as_stored)
+        as_stored = out.shape[1:] == layout.shape[1:] and out.dtype == layout.dtype
+        place = out if as_stored and out.flags.c_contiguous else None
+        for top, room in self._filled(self._source(rows, place is not None), place, rows.start):
+            start, stop = max(top, rows.start), min(top + len(room), rows.stop)
+            part = room[start - top : stop - top]
+            out[start - rows.start : stop - rows.start] = part if cols is None else part[:, cols]
+
+    def scan(self, rows: range) -> Iterator[tuple[int, np.ndarray]]:
+        """`rows` in parts, each after the number of its first, and valid until the next read."""
+        for top, room in self._filled(self._source(rows, False)) if rows else ():
+            yield max(top, rows.start), room[max(0, rows.start - top) : rows.stop - top]
+
+    def take(self, rows: np.ndarray) -> np.ndarray:
+        """Some rows, in rising order. Only the chunks that hold them are read."""
+        layout = self._layout
+        out = np.empty((len(rows), *layout.shape[1:]), layout.dtype)
+        spans = indexing.runs(np.unique(rows // layout.chunk_rows), 1)
+        runs = (run for span in spans for run in _runs(span, layout, _RUN_BYTES))
+        if self._location.local:
+            source = sources.from_disk(self._location, layout, runs)
+        else:
+            source = sources.from_remote(self._location, layout, runs, keep=False)
+        low = 0
+        for top, room in self._filled(source):
+            high = int(rows.searchsorted(top + len(room)))
+            out[low:high], low = room[rows[low:high] - top], high
+        return out
+
+    def _filled(
+        self, source: sources.Source, place: np.ndarray | None = None, first: int = 0
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Each run's first row and its checked rows; but none that went straight to their `place`.
+
+        That is an array for the rows from `first` on.
+        """
+        layout = self._layout
         try:
             for run, fill in source:
-                top, bottom = run.start * height, run.stop * height
-                start, stop = max(top, rows.start), min(bottom, rows.stop)
-                target = room = out[start - rows.start : stop - rows.start]
-                if not (as_stored and stop - start == bottom - top):
+                top, bottom = run.start * layout.chunk_rows, run.stop * layout.chunk_rows
+                room = None if place is None else place[max(0, top - first) : bottom - first]
+                placed = room is not None and len(room) == bottom - top
+                if room is None or not placed:
                     size = len(run) * layout.chunk_bytes
-                    room = _spare((bottom - top, *row_shape), layout.dtype, size)
+                    room = _spare((bottom - top, *layout.shape[1:]), layout.dtype, size)
                 chunks = _as_chunks(room, layout)
                 sums = fill(chunks)
                 if sums is None or sums.tolist() != list(map(google_crc32c.value, chunks)):
                     sources.KEPT.clear()
                     raise self._damaged(f"{layout.key(run[0])} is truncated or fails its checksum")
-                if room is not target:
-                    part = room[start - top : stop - top]
-                    target[...] = part if cols is None else part[:, cols]
+                if not placed:
+                    yield top, room
         except FileNotFoundError:
             raise self._damaged("a chunk is missing") from None
         except OSError:

@@ -21,10 +21,10 @@ from ..location import Location
 from ..matrix import DASK_CHUNK_BYTES, DENSE_TILE_WIDTH, SLAB_BYTES
 from ..profile import Profile
 from ..windowed import Check, Windowed
+from .columns import dense_columns, sparse_columns
 from .tile import Tile, dense_reader, sparse_reader
 
 _THREADS = min(4, os.cpu_count() or 1)
-_BUFFER_BYTES = 2**20
 _WORTH_COMPILING = 2**21
 
 
@@ -209,24 +209,11 @@ class StoredMatrix(Windowed):
             rows, range
         ):
             # A few columns of many rows, as the rows of a mirrored tile are.
-            if self.sparse:
-                reader = sparse_reader(self.folder, tile, self.dtype)
-                lines, columns, values = reader.column_entries(rows, np.asarray(cols))
-                entries = Entries(lines - rows.start, np.searchsorted(cols, columns), values)
-                return block_of(entries, (len(rows), len(cols)), True, repr(self))
-            return self._dense_columns(tile, rows, np.asarray(cols))
+            read = sparse_columns if self.sparse else dense_columns
+            return read(self.folder, tile, self.dtype, rows, np.asarray(cols))
         moved = dataclasses.replace(tile, rows=range(height), cols=range(width))
         alone = StoredMatrix(self.folder, (height, width), self.dtype, self.sparse, [moved])
         return Windowed.take(alone, rows, cols)
-
-    def _dense_columns(self, tile: Tile, rows: range, cols: np.ndarray) -> np.ndarray:
-        reader, width = dense_reader(self.folder, tile, self.dtype), len(tile.cols)
-        height = max(1, _BUFFER_BYTES // (width * self.dtype.itemsize))
-        out, buffer = (np.empty(x, self.dtype) for x in ((len(rows), len(cols)), (height, width)))
-        for step in blocks.steps(rows, height):
-            reader.read_into(buffer[: len(step)], step)
-            out[step.start - rows.start : step.stop - rows.start] = buffer[: len(step), cols]
-        return out
 
     def load(self) -> Block:
         if not self.sparse or self.entries < _WORTH_COMPILING:
