@@ -18,6 +18,7 @@ POINTS = {
     "writing": ("gcepc_storage.store.chunks", "ArrayWriter.close"),
     "keeping": ("gcepc_dask.worker.operator_tasks", "_slabs"),
     "decoding": ("gcepc_dask.worker.output", "finish"),
+    "finishing": ("gcepc_dask.worker.output", "Finish.apply"),
     "staging": ("gcepc_storage.formats.arrays.dask_array", "write_pieces"),
     "measuring moments": ("gcepc_dask.kernels.moments", "Moments.include"),
     "selecting": ("gcepc_dask.worker.select_tasks", "Selecting.write"),

@@ -6,6 +6,7 @@ import dataclasses
 import pytest
 
 from gcepc_dask.jobs import prepare
+from gcepc_dask.planning import cost
 from gcepc_dask.planning.layout import Layout
 from gcepc_dask.planning.setting import Setting
 
@@ -30,4 +31,12 @@ def cramped(method=None, room=None):
             patch.setattr(Layout, "room", room)
             patch.setattr(prepare, "retile", small(prepare_retile))
             patch.setattr(prepare, "join", small(prepare_join))
+        yield
+
+
+@contextlib.contextmanager
+def divided():
+    """Have every round that can be divided seem long enough for it."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cost, "_PIECES_ADD", 1e6)
         yield

@@ -80,10 +80,9 @@ class Record:
                 "outcome": attempt.outcome,
             }
         )
-        if attempt.outcome == "withdrawn" and round_.decoding:
-            slowest = max((a.ended or end) - a.sent for a in round_.answers.values())
-            if end - attempt.sent > _OVERTAKEN * slowest + _JITTER:
-                self.stragglers.setdefault(attempt.worker, "overtaken")
+        taken = round_.seconds_taken() if attempt.outcome == "withdrawn" else None
+        if taken is not None and end - attempt.sent > _OVERTAKEN * taken + _JITTER:
+            self.stragglers.setdefault(attempt.worker, "overtaken")
 
     def name_stragglers(self, unheard: list[str], running_at: Mapping[str, float]) -> None:
         """Settle the list at the end of a run, now that it is known how long tasks take.

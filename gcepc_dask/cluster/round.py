@@ -51,6 +51,8 @@ class Round:
         For slots whose shares live on a worker, that worker.
     brief
         Whether tasks are so short that letting them finish is cheaper than withdrawing them.
+    cut
+        Gives rounds that do the same work between them, at most so many.
     """
 
     def __init__(
@@ -64,9 +66,14 @@ class Round:
         unused: Callable[[Any], None] | None = None,
         homes: Mapping[int, str] | None = None,
         brief: bool = False,
+        cut: Callable[[int], list[Round]] | None = None,
     ) -> None:
         self.stage, self.code, self.seconds = stage, code, seconds
         self.task, self.done, self.unused, self.homes, self.brief = task, done, unused, homes, brief
+        self._cut = cut
+        self.pieces: list[Round] = []
+        self.whole: Round | None = None
+        """The round of which this is a piece."""
         self.number = -1
         self.running: dict[Attempt, None] = {}
         self.answers: dict[int, Attempt] = {}
@@ -91,6 +98,19 @@ class Round:
             self._parts = [list(range(part, scheme.workers, size)) for part in range(size)]
             self._needed = 1
         self._answered = [0] * len(self._parts)
+
+    @property
+    def divisible(self) -> bool:
+        """Once a task of it was sent. An error is left to the retries."""
+        return bool(self._cut and self.played and not self.failed_on)
+
+    def divide(self, most: int) -> list[Round]:
+        assert self._cut is not None
+        self.pieces, self._cut = self._cut(most), None
+        for piece in self.pieces:
+            piece.whole = self
+            piece.played.update(attempt.worker for attempt in self.running)
+        return self.pieces
 
     def _part(self, slot: int) -> int:
         return slot % len(self._parts)
@@ -133,6 +153,9 @@ class Round:
 
     def spare_slots(self) -> Iterator[int]:
         """Slots that nobody has, and that would help if another stalled. Oldest risk first."""
+        # The task that does the whole is one more copy of each piece.
+        if self.whole and len(self.whole.running) + len(self.running) >= self.code.scheme.workers:
+            return
         waiting = dict.fromkeys(self._part(attempt.slot) for attempt in self.running)
         if len(self._parts) > 1:
             load = collections.Counter(self._part(attempt.slot) for attempt in self.running)
@@ -141,6 +164,14 @@ class Round:
         for part in {**waiting, **open_parts}:
             if part in open_parts:
                 yield from self._unsent(self._parts[part])
+
+    def seconds_taken(self) -> float | None:
+        """By the slowest answer that decoded it, or by all its pieces' together."""
+        if self.decoding:
+            return max((a.ended or a.sent) - a.sent for a in self.answers.values())
+        if self.pieces and all(piece.decoding for piece in self.pieces):
+            return sum(piece.seconds_taken() or 0 for piece in self.pieces)
+        return None
 
     def _unsent(self, slots: list[int]) -> Iterator[int]:
         return (slot for slot in slots if not self._copies[slot] and slot not in self.answers)

@@ -9,6 +9,8 @@ It touches neither Dask nor a clock, so tests and simulations drive it without s
   finishes every round: the time plays no part.
 - A worker that is silent past its deadline is *late*, and no longer counted on. Only when
   no other worker is left for a needed slot does one take a second slot of a round.
+- A round that can be divided is, when it would get a spare slot or be done again. Its *pieces*
+  are rounds that race it, so that all idle workers share what a stalled one held.
 - A worker that is new, or whose task was withdrawn, must answer a probe to get work again.
 """
 
@@ -22,6 +24,7 @@ import statistics
 from collections.abc import Container, Iterable, Iterator, Mapping
 from typing import Any, Literal
 
+from . import placement
 from .round import Attempt, Round
 from .worker_state import WorkerState
 
@@ -139,8 +142,12 @@ class StateMachine:
         if round_ not in self.open or not round_.answer(attempt):
             self._settle(attempt, "unused")
         elif round_.decoding:
-            self._actions.append(Action("decoded", round_))
-            self._close(round_, now)
+            decoded = round_.whole.pieces if round_.whole else [round_]
+            if all(each.decoding for each in decoded):
+                self._actions += [Action("decoded", each) for each in decoded]
+                self._close(round_.whole or round_, now, decoded)
+            else:
+                self._withdraw(round_, now)
 
     def failed(self, attempt: Attempt, error: BaseException, now: float) -> None:
         """The task raised. It is retried elsewhere, until that shows the fault to be its own."""
@@ -182,7 +189,7 @@ class StateMachine:
     def abandon(self, now: float) -> None:
         """Give up all open rounds and those to come. The machine can then take new ones."""
         self._source = None
-        for round_ in list(self.open):
+        for round_ in [round_ for round_ in self.open if not round_.whole]:
             self._close(round_, now)
         # An interrupt may have come between any action and its being carried out.
         for name, worker in self._workers.items():
@@ -258,8 +265,9 @@ class StateMachine:
         attempt.ended, attempt.outcome = now, outcome
         if round_ := attempt.round:
             round_.ended(attempt)
-            if round_ in self.open:
-                self._needy[round_] = self._with_spares[round_] = None
+            for each in round_, *round_.pieces:
+                if each in self.open:
+                    self._needy[each] = self._with_spares[each] = None
         if worker := self._workers.get(attempt.worker):
             del worker.attempts[attempt]
             if heard:
@@ -276,12 +284,17 @@ class StateMachine:
         attempt.outcome = outcome
         self._actions.append(Action("ended", attempt))
 
-    def _close(self, round_: Round, now: float) -> None:
+    def _close(self, round_: Round, now: float, decoded: Container[Round] = ()) -> None:
+        """End a round and its pieces. Only the answers of the `decoded` are used."""
+        for each in round_, *round_.pieces:
+            used = set(each.decoding.slots if each.decoding and each in decoded else ())
+            for slot, attempt in each.answers.items():
+                self._settle(attempt, "used" if slot in used else "unused")
+            self._withdraw(each, now)
+
+    def _withdraw(self, round_: Round, now: float) -> None:
         for book in self.open, self._needy, self._with_spares:
             book.pop(round_, None)
-        used = set(round_.decoding.slots if round_.decoding else ())
-        for slot, attempt in round_.answers.items():
-            self._settle(attempt, "used" if slot in used else "unused")
         for attempt in [] if round_.brief else list(round_.running):
             self._end(attempt, "withdrawn", now, heard=False)
             self._actions.append(Action("withdraw", attempt))
@@ -291,14 +304,8 @@ class StateMachine:
     # Placement.
 
     def _dispatch(self, now: float) -> None:
-        served = []
-        for round_ in self._needy:
-            if not self._idle:
-                break
-            if self._serve(round_, now):
-                served.append(round_)
-        for round_ in served:
-            del self._needy[round_]
+        while self._offer(now, spare=False):
+            pass
         # The window keeps a fast worker from running far ahead, and filling the scratch space.
         window = 2 * (self._lanes + self._places_ahead) + 2
         while self._idle and self._source and len(self.open) < window:
@@ -306,7 +313,7 @@ class StateMachine:
                 self._source = None
             else:
                 self.add(following)
-                if self._serve(following, now):
+                if self._fill(following, now, spare=False):
                     del self._needy[following]
         if self._source and not self.open and (following := next(self._source, None)):
             self.add(following)
@@ -316,68 +323,47 @@ class StateMachine:
         if self._places_ahead and (self._idle or not self._source):
             for name in self._workers:
                 self._run_ahead(name, 0)
-        served = []
-        for round_ in self._with_spares:
-            if not self._idle:
+        while self._offer(now, spare=True):
+            self._offer(now, spare=False)
+
+    def _offer(self, now: float, spare: bool) -> bool:
+        """Give idle workers to the rounds, oldest first. Stops with True at one that it divides."""
+        book, served, whole = self._with_spares if spare else self._needy, [], None
+        for round_ in book:
+            if not self._idle or (whole := round_ if self._divisible(round_, spare) else None):
                 break
-            if round_.not_before <= now and self._fill_spares(round_, now):
+            if round_.pieces or self._fill(round_, now, spare):
                 served.append(round_)
         for round_ in served:
-            del self._with_spares[round_]
+            del book[round_]
+        for piece in whole.divide(self._lanes - 1) if whole else ():
+            self.add(piece)
+        return whole is not None
 
-    def _serve(self, round_: Round, now: float) -> bool:
-        """Send the slots that the round needs. Returns whether it needs no more for now."""
+    def _divisible(self, round_: Round, spare: bool) -> bool:
+        if not (round_.divisible and self._lanes > 2):
+            return False
+        slots = round_.spare_slots() if spare else round_.needed_slots(self.late)
+        return next(slots, None) is not None
+
+    def _fill(self, round_: Round, now: float, spare: bool) -> bool:
+        """Send the slots that a round needs, or its spare ones. Returns whether it is served."""
         if round_.not_before > now:
-            return True
-        while slots := list(itertools.islice(round_.needed_slots(self.late), self._looks(round_))):
-            place = self._place(round_, slots) or self._move(round_, slots)
+            return not spare
+        # All candidate slots matter if each has its own worker, else only the first.
+        looks = 1 if round_.homes is None else None
+        while True:
+            found = round_.spare_slots() if spare else round_.needed_slots(self.late)
+            if not (slots := list(itertools.islice(found, looks))):
+                return True
+            choice = round_, slots, self._idle, placement.quota(round_, self._most_workers)
+            place = placement.by_the_rules(*choice)
+            if not (place or spare):
+                healthy = (name for name in self._workers if name not in self.late)
+                place = placement.against_the_rules(*choice, healthy)
             if not place:
                 return False
-            self._send(round_, *place, now, spare=False)
-        return True
-
-    def _fill_spares(self, round_: Round, now: float) -> bool:
-        """Returns whether the round has no spare slot left."""
-        while slots := list(itertools.islice(round_.spare_slots(), self._looks(round_))):
-            if not (place := self._place(round_, slots)):
-                return False
-            self._send(round_, *place, now, spare=True)
-        return True
-
-    @staticmethod
-    def _looks(round_: Round) -> int | None:
-        """How many candidate slots matter: all if each has its own worker, else the first."""
-        return 1 if round_.homes is None else None
-
-    def _quota(self, round_: Round) -> int:
-        """How many of a round's slots one worker may play: 1, unless workers are too few."""
-        return -(-round_.code.scheme.workers // self._most_workers)
-
-    def _place(self, round_: Round, slots: list[int]) -> tuple[int, str] | None:
-        """A slot and an idle worker for it, by the rules."""
-        if round_.homes is not None:
-            homes = ((slot, round_.homes.get(slot, "")) for slot in slots)
-            usable = ((s, w) for s, w in homes if w in self._idle and w not in round_.failed_on)
-            return next(usable, None)
-        quota = self._quota(round_)
-        for name in self._idle:
-            if round_.played[name] < quota and name not in round_.failed_on:
-                return slots[0], name
-        return None
-
-    def _move(self, round_: Round, slots: list[int]) -> tuple[int, str] | None:
-        """A place against the rules, if no worker that they allow can still be counted on."""
-        if not self._idle:
-            return None
-        healthy = [name for name in self._workers if name not in self.late]
-        sound = {name for name in healthy if name not in round_.failed_on}
-        if round_.homes is not None:
-            if any(round_.homes.get(slot) in sound for slot in slots):
-                return None
-        elif any(round_.played[name] < self._quota(round_) for name in sound):
-            return None
-        idle = [name for name in self._idle if name in sound or not sound]
-        return (slots[0], min(idle, key=round_.played.__getitem__)) if idle else None
+            self._send(round_, *place, now, spare or bool(round_.whole and round_.whole.running))
 
     def _send(self, round_: Round, slot: int, name: str, now: float, spare: bool) -> None:
         pace = self._pace.get(round_.stage)

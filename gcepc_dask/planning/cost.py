@@ -45,6 +45,8 @@ FAN_IN = 16
 # A task's length is lost at the end of a job: to uneven finishing, and to redoing a stalled one.
 _TAIL = 0.15
 _TAIL_WITH_STRAGGLERS = 0.25
+# Of a round that is divided: how many pieces at most, and the part of its work that they may add.
+_MOST_PIECES, _PIECES_ADD = 8, 0.5
 
 
 def multiply_seconds(a: Operand, b: Operand, products: Any, cells: Any, dense: Any) -> Any:
@@ -221,6 +223,13 @@ class Cost:
         return np.where(self.dense, self.cells * item, sparse)
 
     @functools.cached_property
+    def response_seconds(self) -> Any:
+        """To write one, read it again and add it."""
+        rate = REMOTE_BYTE * 2 if self.a.remote or self.b.remote else WRITE_BYTE + READ_BYTE
+        adding = np.where(self.dense, self.cells * CELL, self.response_entries * SUM_ENTRY)
+        return self.response_bytes * rate + adding
+
+    @functools.cached_property
     def on_diagonal(self) -> Any:
         """The part of the tasks that read one operand, and sum half of a dense accumulator."""
         return 2 / (self.m + 1) * (self.setting.symmetric and not mixes(self.scheme))
@@ -263,8 +272,6 @@ class Cost:
 
     def moving(self) -> Any:
         """Responses and spilled partial sums are written, read again and added."""
-        rate = REMOTE_BYTE * 2 if self.a.remote or self.b.remote else WRITE_BYTE + READ_BYTE
-        adding = np.where(self.dense, self.cells * CELL, self.response_entries * SUM_ENTRY)
         spills = self.spills
         again: Any = 0
         if self.load.query.selects:
@@ -276,7 +283,7 @@ class Cost:
         growth = np.minimum(FAN_IN, self.tile_entries / np.maximum(self.response_entries, 1))
         levels = 1 + (self.bands * self.setting.responses > FAN_IN) * growth / FAN_IN
         moved = responses * levels + self.tasks * spills
-        return again + moved * (self.response_bytes * rate + adding)
+        return again + moved * self.response_seconds
 
     def writing(self) -> Any:
         sparse, entries = self.load.sparse_answer, self.load.answer_entries / (self.m * self.n)
@@ -329,10 +336,30 @@ class Cost:
         return np.where(self.direct, 0, longest + TASK_LATENCY)
 
     @property
+    def pieces(self) -> Any:
+        """How many parts of its band a round is worth dividing into."""
+        plain = self.setting.method == "panels" and self.setting.undivided
+        # A selection writes no partial sums.
+        possible = plain & ~(self.direct & self.load.query.selects)
+        each = self.response_seconds + TASK_LATENCY
+        for x, panels, read in zip((self.a, self.b), (self.m, self.n), self.reads, strict=False):
+            # Any part of what is stored by columns takes a scan of the whole panel.
+            scan = x.entries / panels * (FILTER_ENTRY + x.entry_bytes * READ_BYTE)
+            each = each + scan * (x.column_major & ~read[2])
+        worthwhile = np.clip(_PIECES_ADD * self.task_seconds // each, 1, _MOST_PIECES)
+        return np.where(possible, worthwhile, 1)
+
+    @property
     def client_seconds(self) -> Any:
         """What the client and the scheduler spend on each task."""
         nodes = 2 * (self.scheme.group_size - self.scheme.group_threshold + 1) * self.holds_shares
         return CLIENT_TASK + nodes * CLIENT_NODE
+
+    def waves(self, lanes: int) -> Any:
+        """The mean tasks that the busiest lane does. Those of half the length come last."""
+        short = self.on_diagonal * self.dense
+        halves = np.maximum(np.ceil(self.dask_tasks * (2 - short) / lanes - 1e-9), 1 + (short < 1))
+        return np.where(short > 0, halves / (2 - short), np.ceil(self.dask_tasks / lanes))
 
     @functools.cached_property
     def seconds(self) -> Any:
@@ -341,7 +368,7 @@ class Cost:
         levels = np.log(np.maximum(self.bands * self.setting.responses, 2)) / np.log(FAN_IN)
         sums = np.ceil(levels) * self.sum_seconds
         tail = (_TAIL_WITH_STRAGGLERS if self.scheme.stragglers else _TAIL) * (1 - 1 / lanes)
-        busy = np.maximum(np.ceil(tasks / lanes) * task + self.summing / lanes, tasks * client)
+        busy = np.maximum(self.waves(lanes) * task + self.summing / lanes, tasks * client)
         ending = tail * task * (tasks > 1)
         ending += sums * np.where(self.tiles < lanes, 1 - self.tiles / lanes, 0.5)
         # A tile is what survives an interruption, and a task what a stall repeats.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -33,6 +34,8 @@ class Layout:
     retile: tuple[bool, bool]
     task_seconds: float
     sum_seconds: float
+    pieces: int
+    """The most that a round is divided into, for idle workers to share."""
 
     @property
     def load(self) -> Workload:
@@ -109,10 +112,12 @@ class Layout:
             down.setdefault(i // self.scheme.k_a, []).append(i)
         for j in self._occupied[1][: 1 if self.whole_rows else None]:
             across.setdefault(j // self.scheme.k_b, []).append(j)
-        for rows in down.values():
-            for cols in across.values():
-                if tiles := [(i, j) for i in rows for j in cols if i <= j or not self.symmetric]:
-                    yield tiles
+        # A tile on the diagonal is often half the work, so those come last and even the lanes out.
+        for diagonal in False, True:
+            for rows, cols in itertools.product(down.values(), across.values()):
+                if (self.symmetric and rows[0] in cols) == diagonal:
+                    tiles = [(i, j) for i in rows for j in cols if i <= j or not self.symmetric]
+                    yield from [tiles] if tiles else ()
 
     def panels_of(self, i: int, j: int) -> tuple[list[range], list[range]]:
         """The panels that are mixed in the group of tile (i, j)."""

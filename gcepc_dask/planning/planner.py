@@ -20,7 +20,7 @@ from ..kernels.rules import SEARCH_WIDTH
 from . import cuts
 from .accuracy import accurate_bands, depth_model
 from .budget import budget_for
-from .cost import Cost
+from .cost import FAN_IN, Cost
 from .layout import Layout
 from .method_costs import cost_of
 from .numerics import numerics_for
@@ -189,6 +189,12 @@ def _choice(
     if len(bands) > 1:
         setting = dataclasses.replace(setting, method="panels", whole_rows=False)
     cost = cost_of(setting, len(panels[0]), len(panels[1]), max(1, len(bands)))
+    pieces = int(cost.pieces)
+    # Pieces are further terms of a tile's sum.
+    deeper = dataclasses.replace(accuracy, depth=accuracy.depth + 2 * (FAN_IN + pieces))
+    accuracy, pieces = (
+        (deeper, pieces) if pieces > 1 and minimal_decoding(code, deeper) else (accuracy, 1)
+    )
     layout = Layout(
         setting=setting,
         accuracy=accuracy,
@@ -198,6 +204,7 @@ def _choice(
         retile=(bool(cost.reads[0][2]), bool(cost.reads[-1][2])),
         task_seconds=float(cost.task_seconds),
         sum_seconds=float(cost.sum_seconds),
+        pieces=pieces,
     )
     healthy = minimal_decoding(code, accuracy)
     assert healthy is not None

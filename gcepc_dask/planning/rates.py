@@ -19,7 +19,7 @@ ENCODE_ENTRY = {True: 30e-9, False: 8e-9}
 PREPARE_ENTRY = 4e-9
 """Scaling one entry, without mixing."""
 LINK_ENTRY = 25e-9
-SCATTER_PRODUCT, HASH_PRODUCT, ROW_PRODUCT, BLAS_PRODUCT = 1.2e-9, 9e-9, 0.22e-9, 0.042e-9
+SCATTER_PRODUCT, HASH_PRODUCT, ROW_PRODUCT, BLAS_PRODUCT = 1.5e-9, 9e-9, 0.22e-9, 0.06e-9
 NEAR_ROW, FAR_ROW, CACHE_BYTES = 6e-9, 25e-9, 24 * 2**20
 """Reaching the dense row of one sparse entry, among rows that fit the cache or do not."""
 SEARCH_PRODUCT, SEARCH_ENTRY, SEARCH_ROW = 0.3e-9, 45e-9, 2e-6

@@ -30,7 +30,10 @@ SCHEMES = [
 class World:
     """Workers that answer after random times, unless a fault says otherwise."""
 
-    def __init__(self, seed, scheme, workers, rounds, patience, lanes=1, tolerance=None, seconds=1):
+    def __init__(
+        self, seed, scheme, workers, rounds, patience, lanes=1, tolerance=None, seconds=1, pieces=0
+    ):
+        self.pieces, self.jitter, self.writing = pieces, 0.5, seconds
         self.rng, self.scheme = random.Random(seed), scheme
         self.machine, self.now = StateMachine(patience), 0.0
         self.members = {f"w{i}": lanes for i in range(workers)}
@@ -44,15 +47,27 @@ class World:
         self.machine.feed(self.round(number) for number in range(rounds))
 
     def round(self, number):
-        def decoded(decoding, responses):
-            assert responses == [(number, slot) for slot in decoding.slots]
+        def finished():
             write = plain_round(
-                "decode", self.tolerance, self.seconds, lambda _: number, self.write
+                "decode", self.tolerance, self.writing, lambda _: number, self.write
             )
             self.machine.add(write)
 
-        code, task = code_of(self.scheme), lambda attempt: (number, attempt.slot)
-        return Round("product", code, Accuracy(1e-10), self.seconds, task, decoded)
+        def part(seconds, awaited, cut=None):
+            def decoded(decoding, responses):
+                assert responses == [(number, slot) for slot in decoding.slots]
+                awaited.pop()
+                if not awaited:
+                    finished()
+
+            code, task = code_of(self.scheme), lambda attempt: (number, attempt.slot)
+            return Round("product", code, Accuracy(1e-10), seconds, task, decoded, cut=cut)
+
+        def cut(most):
+            awaited = [None] * min(most, self.pieces)
+            return [part(self.seconds / len(awaited), awaited) for _ in awaited]
+
+        return part(self.seconds, [None], cut if self.pieces else None)
 
     def write(self, number):
         self.written[number] += 1
@@ -91,7 +106,8 @@ class World:
     def act(self, action):
         subject = action.subject
         if action.kind in ("send", "handshake", "probe"):
-            seconds = self.seconds * (self.rng.uniform(0.5, 1.5) if subject.round else 0.01)
+            seconds = subject.round.seconds if subject.round else 0.01 * self.seconds
+            seconds *= 1 + self.jitter * self.rng.uniform(-1, 1)
             self.at(
                 self.now + seconds * (10 if subject.worker in self.slow else 1),
                 self.finish,
@@ -130,12 +146,15 @@ class World:
         return [attempt for attempt in self.sent if attempt.round]
 
 
-@pytest.mark.parametrize("scheme", SCHEMES, ids=range(len(SCHEMES)))
-def test_tolerated_stalls_need_no_time_out(scheme):
+DIVIDED = [*((scheme, 0) for scheme in SCHEMES), *((scheme, 4) for scheme in SCHEMES[:3])]
+
+
+@pytest.mark.parametrize(("scheme", "pieces"), DIVIDED, ids=range(len(DIVIDED)))
+def test_tolerated_stalls_need_no_time_out(scheme, pieces):
     for seed in range(150):
         rng = random.Random(seed)
         workers, rounds = scheme.workers + rng.choice([0, 0, 1, 4]), rng.randint(1, 6)
-        world = World(seed, scheme, workers, rounds, math.inf, lanes=rng.choice([1, 1, 2]))
+        world = World(seed, scheme, workers, rounds, math.inf, rng.choice([1, 1, 2]), pieces=pieces)
         for worker in rng.sample(sorted(world.members), scheme.stragglers):
             fault = rng.choice([world.freeze, world.freeze, world.slow.add])
             world.at(rng.choice([0, rng.uniform(0, 2 * rounds)]), fault, worker)
@@ -144,13 +163,13 @@ def test_tolerated_stalls_need_no_time_out(scheme):
         assert max(placed.values()) == 1, "two tasks of a round shared a worker"
 
 
-@pytest.mark.parametrize("scheme", SCHEMES, ids=range(len(SCHEMES)))
-def test_any_faults_that_spare_one_worker(scheme):
+@pytest.mark.parametrize(("scheme", "pieces"), DIVIDED, ids=range(len(DIVIDED)))
+def test_any_faults_that_spare_one_worker(scheme, pieces):
     for seed in range(200):
         rng = random.Random(seed)
         workers, rounds = rng.randint(1, scheme.workers + 3), rng.randint(1, 5)
         tolerance = min(scheme.stragglers, workers - 1)
-        world = World(seed, scheme, workers, rounds, 3.0, rng.choice([1, 2]), tolerance)
+        world = World(seed, scheme, workers, rounds, 3.0, rng.choice([1, 2]), tolerance, 1, pieces)
         for i, worker in enumerate(rng.sample(sorted(world.members), rng.randrange(workers))):
             start, kind = rng.uniform(0, 6), rng.randrange(5)
             faults = world.kill, world.freeze, world.freeze, world.slow.add, world.kill
@@ -160,6 +179,20 @@ def test_any_faults_that_spare_one_worker(scheme):
             if kind == 4:
                 world.at(start + rng.uniform(0, 3), world.join, f"new{i}")
         assert world.run().written == dict.fromkeys(range(rounds), 1)
+        assert not {task.outcome for task in world.tasks} & {"running", "answered"}
+
+
+@pytest.mark.parametrize("fault", ["freeze", "kill"])
+@pytest.mark.parametrize("moment", [0.1, 0.5, 0.99])
+def test_idle_workers_share_what_a_stalled_one_held(fault, moment):
+    def products_end(pieces):
+        world = World(0, Scheme(groups=2), 9, 9, math.inf, pieces=pieces)
+        world.jitter, world.writing = 0, 0.01
+        world.at(moment, getattr(world, fault), "w3")
+        used = [task for task in world.run().tasks if task.outcome == "used"]
+        return max(task.ended for task in used if task.round.stage == "product")
+
+    assert products_end(0) > 2 and products_end(8) < 1.35
 
 
 @pytest.mark.parametrize("scheme", SCHEMES[1:], ids=range(1, len(SCHEMES)))

@@ -11,6 +11,7 @@ from typing import Any
 
 from dask.delayed import Delayed
 
+from gcepc_storage import blocks
 from gcepc_storage.store.folder import TileFolder
 from gcepc_storage.store.stored_matrix import StoredMatrix
 from gcepc_storage.store.tile import Tile
@@ -24,6 +25,8 @@ from ...planning.layout import Layout
 from ...planning.rates import TASK_LATENCY
 from .sources import Sources
 from .tile_tasks import TileTasks
+
+_Done = Callable[[Decoding, list[StoredMatrix]], None]
 
 
 @dataclasses.dataclass(eq=False)
@@ -77,18 +80,36 @@ class ProductRounds:
         for tiles in layout.groups():
             sums = [_Sum(i, j, len(layout.bands)) for i, j in tiles if self._wanted(i, j)]
             for band in layout.bands if sums else ():
-                yield Round(
-                    PRODUCTS,
-                    self._code,
-                    layout.accuracy,
-                    layout.task_seconds,
-                    task=functools.partial(self._product_task, sums[0], band),
-                    done=functools.partial(self._decoded, sums),
-                    unused=self._discard,
-                )
+                yield self._round(sums, band, functools.partial(self._decoded, sums))
 
-    def _product_task(self, first: _Sum, band: range, attempt: Attempt) -> Delayed:
-        return self._tasks.product(first.i, first.j, band, attempt.slot, self._direct_noise)
+    def _round(self, sums: list[_Sum], band: range, done: _Done, parts: int = 1) -> Round:
+        """The round over a band, or over one of so many `parts` of one."""
+        layout, (i, j) = self._layout, (sums[0].i, sums[0].j)
+        noise = self._direct_noise if layout.direct and parts == 1 else None
+        divisible = parts == 1 and min(layout.pieces, len(band)) > 1
+        return Round(
+            PRODUCTS,
+            self._code,
+            layout.accuracy,
+            layout.task_seconds / parts,
+            task=lambda attempt: self._tasks.product(i, j, band, attempt.slot, noise),
+            done=done,
+            unused=self._discard,
+            cut=functools.partial(self._pieces, sums[0], band) if divisible else None,
+        )
+
+    def _pieces(self, tile: _Sum, band: range, most: int) -> list[Round]:
+        """Parts of a band, whose responses are terms of the tile in place of the band's."""
+        count, terms = min(most, self._layout.pieces, len(band)), []
+
+        def done(decoding: Decoding, responses: list[StoredMatrix]) -> None:
+            terms.append((1.0, _Stored(responses[0], 1)))
+            if len(terms) == count:
+                self._driver.record.steps_done += 1
+                tile.noise = max(tile.noise, decoding.noise)
+                self._gather(tile, terms)
+
+        return [self._round([tile], part, done, count) for part in blocks.split(band, count)]
 
     def _decoded(self, sums: list[_Sum], decoding: Decoding, responses: list[StoredMatrix]) -> None:
         self._driver.record.steps_done += 1

@@ -52,8 +52,11 @@ class TileTasks:
         self.merges = bool(self._query.top_k) and not layout.whole_rows
         """Whether each tile gives only candidates for its rows' `top_k`."""
 
-    def product(self, i: int, j: int, band: range, slot: int, noise: float) -> Delayed:
-        """A slot of the round over `band` for the group of tile (i, j)."""
+    def product(self, i: int, j: int, band: range, slot: int, noise: float | None) -> Delayed:
+        """A slot of the round over `band` for the group of tile (i, j).
+
+        With the `noise` of its decoding, its response is the finished tile.
+        """
         layout, method = self._layout, self._layout.setting.method
         down, across = layout.panels_of(i, j)
         a, b = self._sources.matrices
@@ -75,10 +78,10 @@ class TileTasks:
         across = [range(b.shape[1])] if layout.whole_rows else across
         same = a is b and down == across and not self._code.mixes
         shares = self._shares(slot, band, (a, b), (down, across), same)
-        if layout.direct and self._query.selects:
+        if noise is not None and self._query.selects:
             return self._selecting(i, j, shares, held)
         dense, finish = layout.accumulates_densely(i, j, held), None
-        if layout.direct:
+        if noise is not None:
             target, finish = self._target(i, j), self._finish(i, j, noise)
         else:
             rows, cols = (range(max(map(len, panels))) for panels in (down, across))

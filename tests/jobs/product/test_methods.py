@@ -10,11 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gcepc_dask as gcepc
+from clusters import eventually
 from faults import planted
 from gcepc_dask.planning.planner import choose
 from gcepc_dask.planning.workload import Requirements, Resources, Workload
 from inline import inline_product
-from methods import cramped
+from methods import cramped, divided
 from reference import assert_answer
 from support import assert_contract, described, random_matrix
 
@@ -78,6 +79,43 @@ def test_a_worker_that_freezes_in_a_stage_of_these(client, tmp_path, point, meth
         )
         assert len(struck()) == 1
     assert_answer(product.to_numpy(), a, a, product.report.bound, **options)
+
+
+@given(st.data(), st.sampled_from("ddflD"), st.integers(0, 999))
+def test_pieces_race_their_round(tmp_path_factory, data, dtype, seed):
+    height = data.draw(st.sampled_from([1, 3, 200]))
+    a, b = (random_matrix((height, 20), 0.2, dtype, seed=seed + i) for i in (0, 1))
+    a, b = (x.toarray() if data.draw(st.booleans()) else x for x in (a, b))
+    b = a if seed % 2 else b
+    metric = data.draw(st.sampled_from(["dot", "cosine", "jaccard", "correlation"]))
+    options = {} if dtype == "D" or height == 1 else {"metric": metric}
+    folder, tiles = tmp_path_factory.mktemp("pieces"), data.draw(st.sampled_from([None, (2, 2)]))
+    left = gcepc.convert(a.T, folder / "a.zarr").T if seed % 3 == 0 else a
+    with divided(), cramped("panels"):
+        product, report = inline_product(
+            folder, left, None if b is a else b, tiles=tiles, seed=seed, **options
+        )
+    if options:
+        assert_answer(product.to_numpy(), a, b, report.bound, **options)
+    else:
+        assert_contract(product.to_numpy(), a, b, report.bound)
+
+
+@pytest.mark.parametrize("options", [{}, {"metric": "covariance"}, {"top_k": 3}])
+def test_idle_workers_share_the_task_of_a_frozen_one(client, tmp_path, options):
+    a, out = random_matrix((300, 60)), tmp_path / "c.zarr"
+    with (
+        dask.config.set({"gcepc.patience": "1h"}),
+        divided(),
+        cramped("panels"),
+        planted(client, tmp_path, "finishing", signal.SIGSTOP) as struck,
+    ):
+        product = gcepc.crossprod(a, out=out, client=client, tiles=(1, 1), **options)
+        assert len(struck()) == 1
+    assert_answer(product.to_numpy(), a, a, product.report.bound, **options)
+    # A selection writes no partial sums, so its task is copied whole.
+    assert len(product.report.decodes) == (1 if "top_k" in options else 2)
+    eventually(lambda: len(list((out / "tiles").iterdir())) == 1)
 
 
 @pytest.mark.parametrize("size", [3 * 10**6, 10**8])
