@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import atexit
 import contextlib
+import gc
 import json
 import os
 import signal
@@ -43,7 +45,10 @@ def _terminate(number: int, frame: FrameType | None) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:
+        arguments = sys.argv[1:]
+        # Collecting the libraries' objects at exit would be a tenth of a small job's time.
+        atexit.register(gc.freeze)
     # Looked up directly, so that arguments that do not parse are reported as JSON too.
     as_json, command = "--json" in arguments, None
     before = signal.signal(signal.SIGTERM, _terminate)

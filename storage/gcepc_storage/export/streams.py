@@ -113,7 +113,14 @@ def write_lines(file: IO[bytes], columns: Sequence[Any], delimiter: str) -> None
     import pyarrow as pa
     import pyarrow.csv
 
-    table = pa.table(columns, names=[str(at) for at in range(len(columns))])
+    def arrow(column: Any) -> Any:
+        if not isinstance(column, np.ndarray):
+            return column
+        # Arrow's own conversion would import pandas, which takes longer than a small job.
+        kind, content = pa.from_numpy_dtype(column.dtype), np.ascontiguousarray(column)
+        return pa.Array.from_buffers(kind, len(column), [None, pa.py_buffer(content)])
+
+    table = pa.Table.from_arrays(list(map(arrow, columns)), list(map(str, range(len(columns)))))
     options = pyarrow.csv.WriteOptions(include_header=False, delimiter=delimiter)
     for batch in table.to_batches(_LINES_PER_WRITE):
         text = pa.BufferOutputStream()
