@@ -18,6 +18,7 @@ from .rates import (
     CLIENT_NODE,
     CLIENT_TASK,
     ENCODE_ENTRY,
+    FAR_BYTE,
     FAR_ROW,
     FILTER_ENTRY,
     HASH_PRODUCT,
@@ -266,7 +267,8 @@ class Cost:
         if self.a.sparse and self.b.sparse:
             each = each + self.share_entries[0] * LINK_ENTRY * np.where(self.dense, 0.4, 1)
         elif self.a.sparse or self.b.sparse:
-            reach = np.where(self.scattered_bytes > CACHE_BYTES, FAR_ROW, NEAR_ROW)
+            far = FAR_ROW + FAR_BYTE * 8 * (self.height if self.b.sparse else self.width)
+            reach = np.where(self.scattered_bytes > CACHE_BYTES, far, NEAR_ROW)
             each = each + self.share_entries[self.b.sparse] * reach
         return self.tasks * each
 

@@ -148,7 +148,11 @@ class SearchCost(Cost):
         """How much is pruned cannot be known. This is for text, where it is four fifths."""
         (a, b), wanted = self.share_entries, self.load.query.top_k or 10
         finished = np.minimum(self.products, self.height * (5 * wanted + 50))
-        length = self.b.entries / max(1, self.b.width)
+        # A column is met as often as it is long, so the hubs of a graph are finished most.
+        length = max(
+            self.b.entries / max(1, self.b.width),
+            self.b.profile.cols.squares / max(1, self.b.entries),
+        )
         searching = self.products * rates.SEARCH_PRODUCT + self.height * rates.SEARCH_ROW
         finishing = finished * (20 + length) * rates.CELL
         return self.tasks * (searching + finishing + (a + b) * rates.SEARCH_ENTRY)

@@ -8,7 +8,7 @@ READ_PIECE = 0.4e-3
 """Finding and opening one window of a tile."""
 FILTER_ENTRY = 3.5e-9
 SCAN_ROW = 70e-9
-TRANSPOSE_ENTRY = 20e-9
+TRANSPOSE_ENTRY = 35e-9
 """In memory."""
 SHUFFLE_ENTRY = 30e-9
 """Transposing through the store, apart from reading and writing."""
@@ -20,7 +20,7 @@ PREPARE_ENTRY = 4e-9
 """Scaling one entry, without mixing."""
 LINK_ENTRY = 25e-9
 SCATTER_PRODUCT, HASH_PRODUCT, ROW_PRODUCT, BLAS_PRODUCT = 1.5e-9, 9e-9, 0.22e-9, 0.06e-9
-NEAR_ROW, FAR_ROW, CACHE_BYTES = 6e-9, 25e-9, 24 * 2**20
+NEAR_ROW, FAR_ROW, FAR_BYTE, CACHE_BYTES = 10e-9, 25e-9, 0.1e-9, 24 * 2**20
 """Reaching the dense row of one sparse entry, among rows that fit the cache or do not."""
 SEARCH_PRODUCT, SEARCH_ENTRY, SEARCH_ROW = 0.3e-9, 45e-9, 2e-6
 CELL = 1e-9
