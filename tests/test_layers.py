@@ -11,7 +11,7 @@ from support import ROOT
 # From the bottom up. A part may import those on earlier lines, and others on its own.
 LAYERS = {
     "gcepc_storage": [
-        "errors presentation jit labels web disk remote",
+        "errors presentation intrinsics jit labels web disk remote",
         "blocks indexing to_pandas entries location profile csr csr_filter to_dask",
         "matrix windowed",
         "in_memory stacked",

@@ -9,10 +9,13 @@ import scipy.sparse as sp
 
 from gcepc_storage import blocks
 from gcepc_storage.blocks import Block
+from gcepc_storage.intrinsics import prefetch
 from gcepc_storage.jit import compiled, inlined, u64
 
 FAINT = 1e-300
 """The least that a value which is not zero adds to its column's squares."""
+
+_AHEAD = 24
 
 
 @inlined
@@ -23,21 +26,24 @@ def _square(value: float) -> float:
 @compiled
 def _probe(block: Any, by_rows: bool, forward: bool, lines: Any, columns: Any) -> None:
     """Each column's vector entry lies beside its squares, so that both take one cache line."""
-    ptr, minor, val = block
+    (ptr, minor, val), last = block, u64(max(0, len(block[1]) - 1))
     for major in range(len(ptr) - 1):
         entries, total = range(u64(ptr[major]), u64(ptr[major + 1])), 0.0
         if by_rows and forward:
             for at in entries:
+                prefetch(columns, 2 * minor[min(u64(at) + u64(_AHEAD), last)])
                 total += val[at] * columns[u64(minor[at]), 0]
                 columns[u64(minor[at]), 1] += _square(val[at])
             lines[major] += total
         elif by_rows:
             for at in entries:
+                prefetch(columns, 2 * minor[min(u64(at) + u64(_AHEAD), last)])
                 columns[u64(minor[at]), 0] += val[at] * lines[major]
                 columns[u64(minor[at]), 1] += _square(val[at])
         else:
             squares, factor = 0.0, columns[major, 0]
             for at in entries:
+                prefetch(lines, minor[min(u64(at) + u64(_AHEAD), last)])
                 squares += _square(val[at])
                 if forward:
                     lines[u64(minor[at])] += val[at] * factor
@@ -67,6 +73,63 @@ def probe(block: Block, lines: np.ndarray, columns: np.ndarray, forward: bool) -
     faint = np.flatnonzero(squares == 0)
     squares[faint] = FAINT * values[:, faint].any(axis=0)
     columns[:, 1] += squares
+
+
+@inlined
+def _drawn(seed: int, column: Any) -> Any:
+    """The random vector's entry, of size 1 to 2 and either sign, by the generator SplitMix64."""
+    bits = u64(seed) + u64(column) * u64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> u64(30))) * u64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> u64(27))) * u64(0x94D049BB133111EB)
+    value = np.int64(bits ^ (bits >> u64(31))) * 2.0**-63
+    return value + np.copysign(1.0, value)
+
+
+@compiled
+def draw(seed: int, first: int, columns: Any) -> None:
+    """Put the random vector, from its entry `first` on, in columns[:, 0]."""
+    for at in range(len(columns)):
+        columns[at, 0] = _drawn(seed, first + at)
+
+
+@inlined
+def _mark(used: Any, column: Any, value: Any) -> None:
+    used[column >> u64(3)] |= u64(128 * (value != 0)) >> (column & u64(7))
+
+
+@compiled
+def _probe_drawn(block: Any, by_rows: bool, seed: int, first: int, lines: Any, used: Any) -> None:
+    ptr, minor, val = block
+    for major in range(len(ptr) - 1):
+        entries, total = range(u64(ptr[major]), u64(ptr[major + 1])), 0.0
+        if by_rows:
+            for at in entries:
+                total += val[at] * _drawn(seed, first + minor[at])
+                _mark(used, u64(first + minor[at]), val[at])
+            lines[major] += total
+        else:
+            factor = _drawn(seed, first + major)
+            for at in entries:
+                lines[u64(minor[at])] += val[at] * factor
+                total += abs(val[at])
+            _mark(used, u64(first + major), total)
+
+
+def probe_drawn(block: Block, seed: int, first: int, lines: np.ndarray, used: np.ndarray) -> None:
+    """lines += block @ the random vector from its entry `first` on, which is drawn as it is needed.
+
+    Each column that is not zero sets its bit in `used`, as `np.packbits` orders them.
+    """
+    values = blocks.converted(blocks.values(block), np.float64)
+    if sp.issparse(block):
+        arrays = block.indptr, block.indices, values
+        _probe_drawn(arrays, block.format == "csr", seed, first, lines, used)
+        return
+    draw(seed, first, vector := np.empty((block.shape[1], 1)))
+    with np.errstate(all="ignore"):
+        lines += values @ vector[:, 0]
+    bits = np.packbits(np.pad((values != 0).any(axis=0), (first % 8, 0)))
+    used[first // 8 :][: len(bits)] |= bits
 
 
 @compiled

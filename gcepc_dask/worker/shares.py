@@ -95,7 +95,8 @@ class Share:
 
     def row_bytes(self, rows: range) -> np.ndarray:
         """What reading each of `rows` takes, at most."""
-        total = np.full(len(rows), 1 + self._shifted_bytes(), np.int64)
+        total = blocks.allocate(len(rows), np.int64)
+        total += 1 + self._shifted_bytes()
         for piece in self.pieces:
             if part := piece.rows[blocks.as_slice(rows)]:
                 total[: len(part)] += self.matrix.row_bytes(part, piece.cols)

@@ -7,6 +7,8 @@ needs data from another worker, so a frozen worker can hold up nothing but its o
 from __future__ import annotations
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -79,7 +81,7 @@ def _built(share: Share, slab: int) -> Block:
 
 def slabs(rows: range, sources: Sequence[Share | Held], limit: int) -> Iterator[range]:
     def row_bytes(scan: range) -> np.ndarray:
-        return np.sum([source.row_bytes(scan) for source in sources], axis=0)
+        return functools.reduce(operator.iadd, (source.row_bytes(scan) for source in sources))
 
     for slab in aligned_slabs(rows, row_bytes, limit):
         check_wanted()

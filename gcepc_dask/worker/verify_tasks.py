@@ -14,7 +14,7 @@ from gcepc_storage.matrix import SLAB_BYTES
 from gcepc_storage.windowed import Windowed, aligned_slabs
 
 from ..kernels.moments import Moments
-from ..kernels.probes import probe
+from ..kernels.probes import draw, probe, probe_drawn
 from ..kernels.scaling import Norms, column_squares, floating, ldexp, with_values
 from .context import check_wanted
 
@@ -162,14 +162,6 @@ def _stored_pieces(matrix: Windowed, rows: range, cols: range) -> Iterator[tuple
         yield piece
 
 
-def _random_columns(seed: int, width: int) -> np.ndarray:
-    """For `probe`: values of size 1 to 2 and either sign, each beside a zero."""
-    columns = blocks.allocate((width, 2), np.float64)
-    values = np.random.default_rng(seed).uniform(-1, 1, width)
-    columns[:, 0] = values + np.copysign(1, values)
-    return columns
-
-
 def _probe_window(
     matrix: Windowed, window: tuple[range, range], lines: np.ndarray, columns: Any, forward: bool
 ) -> None:
@@ -180,7 +172,8 @@ def _probe_window(
 
 def probe_operands(rows: range, a: Windowed, b: Windowed, seed: int) -> dict[str, Any]:
     """Aᵀ(B·x) over some rows, and the squares of both operands' columns there."""
-    across, down = _random_columns(seed, b.shape[1]), blocks.allocate((a.shape[1], 2), np.float64)
+    across, down = (blocks.allocate((x.shape[1], 2), np.float64) for x in (b, a))
+    draw(seed, 0, across)
     for stretch in blocks.steps(rows, 2**22):
         middle = blocks.allocate(len(stretch), np.float64)
         if a is b and not a.column_major:
@@ -198,6 +191,7 @@ def probe_operands(rows: range, a: Windowed, b: Windowed, seed: int) -> dict[str
 
 def probe_product(c: Windowed, rows: range, cols: range, seed: int) -> dict[str, Any]:
     """C·x over a window, and which of its columns have an entry that is not zero."""
-    across, lines = _random_columns(seed, c.shape[1]), blocks.allocate(len(rows), np.float64)
-    _probe_window(c, (rows, cols), lines, across, forward=True)
-    return {"rows": rows, "lines": lines, "used": np.packbits(across[:, 1] != 0)}
+    lines, used = blocks.allocate(len(rows), np.float64), np.zeros(-(-c.shape[1] // 8), np.uint8)
+    for row, col, block in _stored_pieces(c, rows, cols):
+        probe_drawn(block, seed, col, lines[row - rows.start :][: block.shape[0]], used)
+    return {"rows": rows, "lines": lines, "used": used}

@@ -195,8 +195,9 @@ def split(span: range, parts: int) -> list[range]:
 
 def cut_by_weight(weights: np.ndarray, limit: float) -> Iterator[range]:
     """Consecutive ranges of positions that each weigh at most `limit`, or hold one position."""
-    ends = np.cumsum(weights)
-    start = 0
+    ends = np.cumsum(weights, out=allocate(len(weights), np.result_type(weights, np.int64)))
+    # With a fractional limit, each search would first convert all the integers.
+    start, limit = 0, limit if ends.dtype.kind == "f" else int(min(limit, 2**62))
     while start < len(ends):
         before = ends[start - 1] if start else 0
         stop = max(start + 1, int(np.searchsorted(ends, before + limit, side="right")))

@@ -52,7 +52,8 @@ class CsrArrays:
         return DamagedError(f"{self.name} is damaged: {cause}. Write it again from its source.")
 
     def row_counts(self, rows: range, cols: range) -> np.ndarray:
-        return np.minimum(np.diff(self._offsets(rows)), len(cols))
+        offsets, counts = self._offsets(rows), blocks.allocate(len(rows), np.int64)
+        return np.minimum(np.subtract(offsets[1:], offsets[:-1], out=counts), len(cols), out=counts)
 
     def _columns(self, start: int, stop: int) -> np.ndarray:
         indices = np.asarray(self.indices[start:stop])

@@ -41,7 +41,7 @@ class Windowed(Matrix):
         """A window, with indices from its own corner. The caller must not change it."""
 
     def row_counts(self, rows: range, cols: range) -> np.ndarray:
-        """For each row, a count that its entries in the window do not exceed."""
+        """A new int64 array of counts that the rows' entries in the window do not exceed."""
         return np.full(len(rows), len(cols), np.int64)
 
     def occupied_rows(self, rows: range) -> range:
@@ -61,7 +61,10 @@ class Windowed(Matrix):
 
     def row_bytes(self, rows: range, cols: range) -> np.ndarray:
         """For each row of a window, a size that it does not exceed once it is read."""
-        return self.row_counts(rows, cols) * blocks.entry_bytes(self.dtype, self.sparse) + ROW_BYTES
+        sizes = self.row_counts(rows, cols)
+        sizes *= blocks.entry_bytes(self.dtype, self.sparse)
+        sizes += ROW_BYTES
+        return sizes
 
     @property
     def grain(self) -> tuple[int, int]:

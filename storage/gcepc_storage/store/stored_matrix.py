@@ -125,7 +125,9 @@ class StoredMatrix(Windowed):
     def row_bytes(self, rows: range, cols: range) -> np.ndarray:
         # Tiles side by side are all read, each with its own offsets, before they are joined.
         across = len({tile.cols.start for tile in self.tiles_in(rows, cols)}) * self.sparse
-        return super().row_bytes(rows, cols) + 8 * max(0, across - 1)
+        sizes = super().row_bytes(rows, cols)
+        sizes += 8 * max(0, across - 1)
+        return sizes
 
     def _views(self, rows: range, cols: range) -> Iterator[tuple[Windowed, range, range]]:
         """Each tile of a window as a matrix of its own, with its part of the window."""

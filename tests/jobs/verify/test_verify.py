@@ -9,6 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gcepc_dask as gcepc
+from gcepc_dask.jobs.verify import freivalds
+from inline import inline_product
 from reference import metric_of
 from support import dense, random_matrix
 
@@ -35,6 +37,19 @@ def test_entries_that_must_be_zero_or_finite_and_wrong_shapes():
     for wrong in [[5, 1e-30], [0, 0]], [[5, 0], [1e-30, 0]], [[np.nan, 0], [0, 0]], [[5.0]]:
         assert not gcepc.verify(a, None, np.array(wrong))
     assert gcepc.verify(a, None, np.array([[5, 0], [0, 0]]))
+
+
+@pytest.mark.parametrize("sparse", [True, False])
+def test_an_honest_tiled_product_takes_one_pass_and_a_stray_entry_shows(
+    tmp_path, monkeypatch, sparse
+):
+    a = random_matrix((200, 45), 0.3, sparse=False) * (np.arange(45) != 37)
+    c = inline_product(tmp_path, sp.csr_array(a) if sparse else a, tiles=(4, 4))[0]
+    stray = c.to_numpy()
+    stray[2, 37] = 1e-30
+    assert not gcepc.verify(a, None, sp.csc_array(stray) if sparse else stray)
+    monkeypatch.delattr(freivalds, "measure_norms")
+    assert gcepc.verify(a, None, c)
 
 
 @pytest.mark.parametrize("remote", [False, True])
