@@ -20,7 +20,7 @@ from distributed import wait
 
 import gcepc_dask as gcepc
 import rivals
-from harness import cluster, folder, meanwhile, print_table, send, timed
+from harness import cluster, folder, meanwhile, named, print_table, send, timed
 from workloads import dense
 
 ROWS, COLS, TURNS = 11_000, 6144, 3
@@ -46,18 +46,23 @@ def crawling(process: int, stop: threading.Event) -> None:
         stop.wait(0.1)
 
 
-def main() -> None:
+def compare(name: str) -> None:
     a, b = dense(ROWS, COLS, 1), dense(ROWS, COLS, 2)
     x = np.ones(COLS)
     truth = a.T @ (b @ x)
+    matmul = name == "matmul"
+    a = a.T.copy() if matmul else a
     with folder() as root, cluster(8, "2500MB") as client:
         stored = [gcepc.convert(matrix, root / f"{n}.zarr") for n, matrix in (("a", a), ("b", b))]
-        chunked = [rivals.Chunked.write(root / n, m, 4, 4) for n, m in (("a", a), ("b", b))]
+        chunked = [
+            rivals.Chunked.write(root / "a", a, 4, 4, matmul),
+            rivals.Chunked.write(root / "b", b, 4, 4),
+        ]
         out, victim = root / "c.zarr", min(client.run(os.getpid).values())
         del a, b
 
         def ours(**options: Any) -> Callable[[], Any]:
-            product = gcepc.crossprod(*stored, out=out, **options)
+            product = getattr(gcepc, name)(*stored, out=out, **options)
             return lambda: product.to_numpy() @ x
 
         def theirs(limit: float | None = None) -> Callable[[], Any]:
@@ -94,10 +99,11 @@ def main() -> None:
         stopped = f"unfinished at {GIVE_UP}×"
         return [f"{t:.1f} s ({t / times[0]:.2f}×)" if np.isfinite(t) else stopped for t in times]
 
-    header = ["", "healthy", "one frozen", "one running a tenth of the time"]
+    header = [name, "healthy", "one frozen", "one running a tenth of the time"]
     print_table(header, [["gcepc", *cells(mine)], ["`dask.array`", *cells(others)]])
     print(f"\nHealthy, stragglers=1 takes {mine[0] / bare:.2f}× the time of stragglers=0.")
 
 
 if __name__ == "__main__":
-    main()
+    for chosen in named(["crossprod", "matmul"], __doc__):
+        compare(chosen)
