@@ -26,6 +26,9 @@ from .sinks import LocalSink, RemoteSink, Uploads
 _RUN_BYTES = 2**20
 """Bytes to a system call: few enough to be still in the cache when they are checksummed."""
 
+LONG_RUN_BYTES = 4 * 2**20
+"""The same for threads that do little but checksum, and would keep handing the GIL over."""
+
 _BUFFER_BYTES = 2**18
 """Less than this is gathered before it is written."""
 
@@ -134,10 +137,12 @@ _per_thread = threading.local()
 
 def _spare(shape: tuple[int, ...], dtype: np.dtype, size: int) -> np.ndarray:
     """Room for chunks of which only a part is wanted, in memory that this thread has used."""
-    if size > _RUN_BYTES:
+    if size > LONG_RUN_BYTES:
         return np.empty(shape, dtype)
-    if not hasattr(_per_thread, "buffer"):
-        _per_thread.buffer = np.empty(_RUN_BYTES, np.uint8)
+    if len(getattr(_per_thread, "buffer", ())) < size:
+        _per_thread.buffer = np.empty(
+            _RUN_BYTES if size <= _RUN_BYTES else LONG_RUN_BYTES, np.uint8
+        )
     return np.ndarray(shape, dtype, _per_thread.buffer)
 
 
@@ -177,9 +182,9 @@ class ArrayReader:
             part = room[start - top : stop - top]
             out[start - rows.start : stop - rows.start] = part if cols is None else part[:, cols]
 
-    def scan(self, rows: range) -> Iterator[tuple[int, np.ndarray]]:
+    def scan(self, rows: range, size: int = _RUN_BYTES) -> Iterator[tuple[int, np.ndarray]]:
         """`rows` in parts, each after the number of its first, and valid until the next read."""
-        for top, room in self._filled(self._source(rows, False)) if rows else ():
+        for top, room in self._filled(self._source(rows, False, size)) if rows else ():
             yield max(top, rows.start), room[max(0, rows.start - top) : rows.stop - top]
 
     def take(self, rows: np.ndarray) -> np.ndarray:
@@ -229,7 +234,7 @@ class ArrayReader:
         finally:
             source.close()
 
-    def _source(self, rows: range, as_stored: bool) -> sources.Source:
+    def _source(self, rows: range, as_stored: bool, size: int = _RUN_BYTES) -> sources.Source:
         layout, height = self._layout, self._layout.chunk_rows
         chunks = range(rows.start // height, (rows.stop - 1) // height + 1)
         if not self._location.local:
@@ -248,7 +253,7 @@ class ArrayReader:
             # Chunks that are wanted whole go straight to their place.
             first, last = -(-rows.start // height), rows.stop // height
             parts = [range(chunks.start, first), range(first, last), range(last, chunks.stop)]
-        runs = (run for part in parts for run in _runs(part, layout, _RUN_BYTES))
+        runs = (run for part in parts for run in _runs(part, layout, size))
         return sources.from_disk(self._location, layout, runs)
 
     def _damaged(self, cause: str) -> DamagedError:

@@ -10,6 +10,7 @@ import numpy as np
 from ..blocks import Block
 from ..entries import Entries, block_of
 from ..location import Location
+from .chunks import LONG_RUN_BYTES
 from .tile import Tile, dense_reader, sparse_reader
 
 _FEW_COLUMNS = 12
@@ -19,7 +20,7 @@ def dense_columns(
     folder: Location, tile: Tile, dtype: np.dtype, rows: range, cols: np.ndarray
 ) -> Block:
     out = np.empty((len(rows), len(cols)), dtype)
-    for top, part in dense_reader(folder, tile, dtype).scan(rows):
+    for top, part in dense_reader(folder, tile, dtype).scan(rows, LONG_RUN_BYTES):
         out[top - rows.start :][: len(part)] = part[:, cols]
     return out
 
