@@ -4,7 +4,7 @@ They are rounded from profiles of the workloads in docs/benchmarks.md.
 """
 
 READ_BYTE, WRITE_BYTE, REMOTE_BYTE = 0.35e-9, 1.8e-9, 8e-9
-READ_PIECE = 0.4e-3
+READ_PIECE = 0.7e-3
 """Finding and opening one window of a tile."""
 FILTER_ENTRY = 3.5e-9
 SCAN_ROW = 70e-9
@@ -13,7 +13,7 @@ TRANSPOSE_ENTRY = 35e-9
 SHUFFLE_ENTRY = 30e-9
 """Transposing through the store, apart from reading and writing."""
 SPLIT_ENTRY = 25e-9
-JOIN_ENTRY, JOIN_BYTE = 25e-9, 0.4e-9
+JOIN_ENTRY, JOIN_BYTE = 50e-9, 2e-9
 ENCODE_ENTRY = {True: 30e-9, False: 8e-9}
 """Scaling and mixing one entry, by whether it is sparse."""
 PREPARE_ENTRY = 4e-9
