@@ -1,15 +1,16 @@
 """Operands and products beyond the memory of 2 workers of 600 MB, from store to store.
 
 Each case runs at a first size and a larger one. Where SciPy is named, it does the first on one
-core with everything in memory. The cases that are named as arguments run; "tall" needs 40 GB of
-disk, and the others 15 GB.
+core with everything in memory. Each time is the better of two runs, so that no compiling is in it,
+and each peak is of both. The cases that are named as arguments run; "tall" needs 40 GB of disk,
+and the others 15 GB.
 """
 
 from __future__ import annotations
 
 import concurrent.futures
-import functools
 import multiprocessing
+import shutil
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -81,18 +82,22 @@ def measure(address: str, matmul: bool, operands: list[Path], out: Path) -> list
     """In a fresh process, whose peak is the client's."""
     with Client(address) as client:
         before, product = set(client.nthreads()), gcepc.matmul if matmul else gcepc.crossprod
-        work = functools.partial(timed, lambda: product(*operands, out=out))
-        workers, (seconds, found) = worker_peak(client, work)
+
+        def run() -> tuple[float, gcepc.Product]:
+            shutil.rmtree(out, ignore_errors=True)
+            return timed(lambda: product(*operands, out=out))
+
+        workers, ((first, _), (second, found)) = worker_peak(client, lambda: (run(), run()))
         changes = [event for worker in before for _, event in client.get_events(worker)]
         assert not any(event.get("status") == "paused" for event in changes)
         assert set(client.nthreads()) == before
-    return [seconds, found.report.plan, workers, peak()]
+    return [min(first, second), found.report.plan, workers, peak()]
 
 
 def in_scipy(matmul: bool, operands: list[Path]) -> float:
     opened = map(gcepc.open_matrix, operands)
     a, b = (x.to_scipy() if x.sparse else x.to_numpy() for x in opened)
-    return timed(lambda: (a if matmul else a.T) @ b)[0]
+    return min(timed(lambda: (a if matmul else a.T) @ b)[0] for _ in range(2))
 
 
 def rows(client: Client, name: str) -> Iterator[list[str]]:

@@ -6,6 +6,7 @@ layout that they like, and write nothing. It needs ../shared/data.
 
 from __future__ import annotations
 
+import functools
 import os
 import signal
 import threading
@@ -16,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 
 import gcepc_dask as gcepc
@@ -131,11 +133,11 @@ def pca(root: Path) -> Iterator[Row]:
     counts.data[:] = np.log1p(np.ceil(5 * counts.data))
     path = root / "cells.zarr"
     anndata.AnnData(counts).write_zarr(path)
-    variances = {}
+    variances: dict[Any, np.ndarray] = {}
 
-    def ours() -> None:
+    def ours(eigh: Callable[[Any], Any]) -> None:
         covariance = gcepc.crossprod(path, metric="covariance").to_numpy()
-        variances["gcepc"] = np.linalg.eigh(covariance)[0][::-1][:50]
+        variances[eigh] = eigh(covariance)[0][::-1][:50]
 
     def theirs() -> None:
         import zarr
@@ -145,10 +147,18 @@ def pca(root: Path) -> Iterator[Row]:
         scanpy.pp.pca(cells, n_comps=50, svd_solver="covariance_eigh")
         variances["scanpy"] = cells.uns["pca"]["variance"]
 
+    solvers = {
+        "NumPy's `eigh`": np.linalg.eigh,
+        "SciPy's `eigh` for 50": functools.partial(scipy.linalg.eigh, subset_by_index=(1950, 1999)),
+    }
+    works = {name: functools.partial(ours, eigh) for name, eigh in solvers.items()}
     with cluster(2):
-        seconds = in_turns({"gcepc": lambda: timed(ours)[0], "scanpy": lambda: timed(theirs)[0]}, 1)
-    np.testing.assert_allclose(variances["gcepc"], variances["scanpy"], rtol=1e-3)
-    yield row("PCA of 300,000 × 2,000 at 7%", seconds["gcepc"], "scanpy on Dask", seconds["scanpy"])
+        contenders = {n: lambda w=w: timed(w)[0] for n, w in (works | {"scanpy": theirs}).items()}
+        seconds = in_turns(contenders, 3)
+    for name, eigh in solvers.items():
+        np.testing.assert_allclose(variances[eigh], variances["scanpy"], rtol=1e-3)
+        job = f"PCA of 300,000 × 2,000 at 7%, with {name}"
+        yield row(job, seconds[name], "scanpy on Dask", seconds["scanpy"])
 
 
 CASES: dict[str, Callable[[Path], Iterator[Row]]] = {
