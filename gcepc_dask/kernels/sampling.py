@@ -36,6 +36,8 @@ def sampled_entries(
             block = columns[-1].prepare(block)
         prepared.append(block)
     product = _product(prepared[0], prepared[1], dense=query.centred)
+    if sp.issparse(product) and not query.selects:
+        return np.diff(product.indptr)
     if columns:
         product = finish(product, columns[0], columns[1], 0.0, False, float)
     found = sp.coo_array(product)

@@ -8,8 +8,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gcepc_storage import blocks
-from gcepc_storage.entries import Entries, block_entries, chosen_entries
+from gcepc_storage.entries import Entries, chosen_entries, line_entries
 from gcepc_storage.errors import StoreError
+from gcepc_storage.matrix import Matrix
 from gcepc_storage.profile import Profile
 from gcepc_storage.store.folder import TileFolder
 from gcepc_storage.store.stored_matrix import StoredMatrix
@@ -87,14 +88,15 @@ def store_table(
 
 
 def chosen_lines(
-    matrix: Windowed,
-    window: tuple[range, range],
-    lines: tuple[np.ndarray | None, np.ndarray | None],
-    slab: int,
+    matrix: Matrix, window: tuple[range, range] | None, lines: np.ndarray, axis: int, slab: int
 ) -> Entries:
-    def batches() -> Iterator[Entries]:
-        for piece in matrix.stored_pieces(*window, slab):
-            check_wanted()
-            yield block_entries(*piece)
+    """The entries of some rows or columns, numbered by their places among those."""
 
-    return chosen_entries(batches(), matrix.dtype, *lines)
+    def batches() -> Iterator[Entries]:
+        assert isinstance(matrix, Windowed)
+        for piece in matrix.stored_pieces(*(window or matrix.whole), slab):
+            check_wanted()
+            yield line_entries(*piece, lines, axis)
+
+    found = batches() if isinstance(matrix, Windowed) else matrix.entry_batches()
+    return chosen_entries(found, matrix.dtype, *((None, lines) if axis else (lines, None)))

@@ -40,6 +40,29 @@ def block_entries(row: int, col: int, block: Block) -> Entries:
     return Entries(np.repeat(np.arange(row, row + height), np.diff(block.indptr)), cols, block.data)
 
 
+def _among(found: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    """NumPy would sort, though a table of some megabytes is many times faster."""
+    narrow = len(lines) and lines[-1] - lines[0] < 2**25
+    return np.isin(found, lines, kind="table" if narrow else None)
+
+
+def line_entries(row: int, col: int, block: Block, lines: np.ndarray, axis: int) -> Entries:
+    """As `block_entries`, but a sparse block gives only the rising `lines` of one axis."""
+    if isinstance(block, np.ndarray):
+        return block_entries(row, col, block)
+    if block.format == "csc":
+        cols, rows, values = line_entries(col, row, block.T, lines, 1 - axis)
+        return Entries(rows, cols, values)
+    first = col if axis else row
+    own = lines[slice(*np.searchsorted(lines, [first, first + block.shape[axis]]))] - first
+    if not axis:
+        found = block_entries(0, col, block[own])
+        return found._replace(rows=own[found.rows] + row)
+    at = np.flatnonzero(_among(block.indices, own))
+    rows = np.searchsorted(block.indptr, at, side="right") + (row - 1)
+    return Entries(rows, block.indices[at].astype(np.int64) + col, block.data[at])
+
+
 def chosen_entries(
     batches: Iterable[Entries], dtype: np.dtype, rows: np.ndarray | None, cols: np.ndarray | None
 ) -> Entries:
@@ -48,7 +71,7 @@ def chosen_entries(
     def chosen(batch: Entries) -> Entries:
         for axis, lines in enumerate((rows, cols)):
             if lines is not None:
-                batch = batch.take(np.isin(batch[axis], lines))
+                batch = batch.take(_among(batch[axis], lines))
                 places = np.searchsorted(lines, batch[axis])
                 batch = batch._replace(cols=places) if axis else batch._replace(rows=places)
         return batch

@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gcepc_dask as gcepc
+from gcepc_dask.jobs.product import size
 from gcepc_dask.planning.budget import budget_for
 from gcepc_dask.planning.planner import choose
 from gcepc_dask.planning.workload import Requirements, Resources, Workload
@@ -110,6 +111,17 @@ def test_the_size_of_a_real_answer(tmp_path, selection):
     path, job = DATA / "matrices" / "bcsstk13.mtx", {"metric": "cosine", **selection}
     real = inline_product(tmp_path, path, **job)[0].nnz
     assert gcepc.plan(path, workers=2, **job).entries == pytest.approx(real, rel=0.15)
+
+
+@pytest.mark.parametrize("matmul", [False, True])
+@pytest.mark.parametrize("turned", [False, True])
+def test_the_size_from_a_thin_sample_in_any_orientation(tmp_path, monkeypatch, matmul, turned):
+    monkeypatch.setattr(size, "_SAMPLE_ENTRIES", 20_000)
+    a, b = random_matrix((4000, 4000), 0.004), random_matrix((4000, 4000), 0.004, seed=1)
+    b = sp.csr_array(b * (np.arange(4000) < 1000))
+    left = gcepc.convert(a.T, tmp_path / "a.zarr").T if turned else a
+    real = ((a if matmul else a.T) @ b).nnz
+    assert gcepc.plan(left, b, matmul=matmul, workers=2).entries == pytest.approx(real, rel=0.05)
 
 
 def test_requests_to_an_object_store_are_charged_but_refuse_no_job():

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from dask.utils import format_bytes
 
-from gcepc_storage.entries import Entries, chosen_entries, joined
+from gcepc_storage.entries import Entries, joined
 from gcepc_storage.location import Location
-from gcepc_storage.matrix import Matrix
+from gcepc_storage.matrix import SLAB_BYTES, Matrix
 from gcepc_storage.windowed import Windowed
 
 from ...kernels.query import Query
@@ -25,9 +25,9 @@ from .. import prepare
 from ..factors import Factors
 from ..session import Session
 
-_SAMPLE_ENTRIES = 2**21
+_SAMPLE_ENTRIES = 2**19
 """The most that are taken of each operand."""
-_SAMPLE_PRODUCTS = 5e7
+_SAMPLE_PRODUCTS = 1e7
 _SAMPLE_CELLS = 2**22
 """The most of a dense sample."""
 _FEWEST_COLUMNS = 8
@@ -80,20 +80,14 @@ def _columns(run: Session | None, matrix: Matrix, lines: np.ndarray, axis: int) 
     found: list[Entries] = []
     if run and isinstance(matrix, Windowed) and matrix.shared:
         work: Sequence[Callable[[], Any]] = [
-            functools.partial(
-                chosen_lines, matrix.crop(*w), w, _only(lines, axis), run.budget.slab // 8
-            )
+            functools.partial(chosen_lines, matrix.crop(*w), w, lines, axis, run.budget.slab // 4)
             for w in prepare.windows(matrix, prepare.task_count(run.driver, run.budget))
         ]
         run.driver.map("sample", work, found.append)
     else:
-        found.append(chosen_entries(matrix.entry_batches(), matrix.dtype, *_only(lines, axis)))
+        found.append(chosen_lines(matrix, None, lines, axis, SLAB_BYTES // 4))
     rows, cols, values = joined(found, matrix.dtype)
     return Entries(rows, cols, values) if axis else Entries(cols, rows, values)
-
-
-def _only(lines: np.ndarray, axis: int) -> tuple[np.ndarray | None, np.ndarray | None]:
-    return (None, lines) if axis else (lines, None)
 
 
 def _free_bytes(store: Location) -> float:
