@@ -5,12 +5,15 @@ from __future__ import annotations
 import contextlib
 import errno
 import os
+import shutil
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 _BINARY = getattr(os, "O_BINARY", 0)
 READ, APPEND = os.O_RDONLY | _BINARY, os.O_WRONLY | os.O_APPEND | _BINARY
 _CREATE = os.O_WRONLY | os.O_CREAT | os.O_TRUNC | _BINARY
+_REMOVERS = 8
 
 
 def create(path: str, first: bool = False) -> int:
@@ -54,6 +57,21 @@ def read_all(file: int, offset: int, parts: Sequence[Any], size: int) -> int:
     with open(file, "rb", closefd=False) as stream:
         stream.seek(offset)
         return sum(map(stream.readinto, parts))
+
+
+def remove_tree(path: str) -> None:
+    """As far as it can. Removing a file may wait for the disk, so many go at once."""
+    # Threads cannot be started while Python exits.
+    with contextlib.suppress(OSError, RuntimeError):
+        inside = [] if os.path.islink(path) else [entry.path for entry in list(os.scandir(path))]
+        if len(inside) > _REMOVERS:
+            with ThreadPoolExecutor(_REMOVERS, "gcepc-cleanup") as pool:
+                for each in inside:
+                    pool.submit(shutil.rmtree, each, ignore_errors=True)
+        else:
+            for each in filter(os.path.isdir, inside):
+                remove_tree(each)
+    shutil.rmtree(path, ignore_errors=True)
 
 
 def sync(path: str) -> None:

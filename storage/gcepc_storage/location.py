@@ -8,7 +8,6 @@ import functools
 import json
 import os
 import re
-import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import IO, Any
 
@@ -250,7 +249,7 @@ class Location:
         """Remove this file or folder, if it exists. Others may be removing it too."""
         if self.local:
             if os.path.isdir(self.url):
-                shutil.rmtree(self.url, ignore_errors=True)
+                disk.remove_tree(self.url)
             else:
                 self.remove_file()
         elif inside := self.files():

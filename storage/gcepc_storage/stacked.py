@@ -52,11 +52,8 @@ class Stacked(Windowed):
         ptr, col = blocks.allocate(len(rows) + 1, index), blocks.allocate(most, index)
         val, top = blocks.allocate(most, self.dtype), 0
         for matrix, part, _ in parts:
-            block, start = matrix.read(part, cols), ptr[top]
-            np.add(block.indptr[1:], start, out=ptr[top + 1 : top + 1 + len(part)])
-            col[start : start + block.nnz], val[start : start + block.nnz] = (
-                block.indices,
-                block.data,
-            )
+            start = ptr[top]
+            offsets = matrix.read_entries(part, cols, col[start:], val[start:])
+            np.add(offsets[1:], start, out=ptr[top + 1 : top + 1 + len(part)], casting="unsafe")
             top += len(part)
         return blocks.csr(val[: ptr[-1]], col[: ptr[-1]], ptr, len(cols))

@@ -40,6 +40,14 @@ class Windowed(Matrix):
     def read(self, rows: range, cols: range) -> Block:
         """A window, with indices from its own corner. The caller must not change it."""
 
+    def read_entries(
+        self, rows: range, cols: range, indices: np.ndarray, data: np.ndarray
+    ) -> np.ndarray:
+        """Put a sparse window's entries at the start of the two arrays, and give its offsets."""
+        block = self.read(rows, cols)
+        indices[: block.nnz], data[: block.nnz] = block.indices, block.data
+        return np.asarray(block.indptr)
+
     def row_counts(self, rows: range, cols: range) -> np.ndarray:
         """A new int64 array of counts that the rows' entries in the window do not exceed."""
         return np.full(len(rows), len(cols), np.int64)

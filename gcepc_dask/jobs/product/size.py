@@ -25,7 +25,7 @@ from .. import prepare
 from ..factors import Factors
 from ..session import Session
 
-_SAMPLE_ENTRIES = 2**19
+_SAMPLE_ENTRIES = 2**18
 """The most that are taken of each operand."""
 _SAMPLE_PRODUCTS = 1e7
 _SAMPLE_CELLS = 2**22

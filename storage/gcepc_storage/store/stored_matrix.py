@@ -167,6 +167,24 @@ class StoredMatrix(Windowed):
             else self._read_dense(tiles, rows, cols)
         )
 
+    def read_entries(
+        self, rows: range, cols: range, indices: np.ndarray, data: np.ndarray
+    ) -> np.ndarray:
+        tile = self.tiles[0] if len(self.tiles) == 1 else None
+        if (
+            not tile
+            or tile.transposed
+            or (blocks.overlap(rows, tile.rows), cols) != (rows, tile.cols)
+        ):
+            return super().read_entries(rows, cols, indices, data)
+        arrays, own = sparse_reader(self.folder, tile, self.dtype), _within(tile, rows, cols)[0]
+        offsets: np.ndarray = arrays.indptr[own.start : own.stop + 1]
+        entries = range(int(offsets[0]), int(offsets[-1]))
+        arrays.indices.read_into(indices[: len(entries)], entries)
+        arrays.data.read_into(data[: len(entries)], entries)
+        offsets -= entries.start
+        return offsets
+
     def _count_entries(self) -> int:
         return self.entries
 
