@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from gcepc_storage.store.tile import Tile
 from gcepc_storage.windowed import Windowed
 
 from ..kernels import buckets
+from ..kernels.accumulators import row_view
 from ..kernels.rules import PANEL_BYTES
 from . import tasks
 from .context import check_wanted
@@ -25,6 +26,8 @@ from .shares import Share
 
 SORTING_BYTES = 32
 """A dealt entry, and its sorted copy."""
+
+_MOST_STAGES, _BUCKETS_PER_STAGE = 4, 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,9 +55,8 @@ def bucket_of(spills: Sequence[Spill], number: int, which: int = 0) -> Stacked |
     parts = [
         (spill.matrices[which], range(top, top + rows), entries)
         for spill in spills
-        for top in [int(spill.counts[:number, 0].sum())]
-        for rows, entries in [spill.counts[number, [0, 1 + which]].tolist()]
-        if entries
+        if (entries := int(spill.counts[number, 1 + which]))
+        for top, rows in [(int(spill.counts[:number, 0].sum()), int(spill.counts[number, 0]))]
     ]
     return Stacked(parts) if parts else None
 
@@ -78,9 +80,20 @@ def join(
     for left, right in tasks.operands([(a, b)], slab):
         for *parts, counts in buckets.joined(left, right, edges, limit):
             check_wanted()
-            spills.append(Spill.write(folder, parts, counts))
+            spills += _in_stages(folder, parts, counts)
             del parts
     return spills
+
+
+def _in_stages(folder: TileFolder, parts: Sequence[Block], counts: np.ndarray) -> Iterator[Spill]:
+    """A spill for each run of buckets, so that the first can go while later ones are still read."""
+    tops = [0, *counts[:, 0].cumsum().tolist()]
+    stages = max(1, min(_MOST_STAGES, len(counts) // _BUCKETS_PER_STAGE))
+    for numbers in blocks.split(range(len(counts)), stages):
+        if rows := range(tops[numbers.start], tops[numbers.stop]):
+            own = np.zeros_like(counts)
+            own[blocks.as_slice(numbers)] = counts[blocks.as_slice(numbers)]
+            yield Spill.write(folder, [row_view(part, rows) for part in parts], own)
 
 
 def deal_by_bands(

@@ -63,6 +63,12 @@ class ProductRounds:
         self._driver, self._layout, self._wanted, self._accept = driver, layout, wanted, accept
         self._tasks, self._code = TileTasks(layout, sources, folders), code_of(layout.scheme)
         self._candidates: dict[int, list[StoredMatrix]] = collections.defaultdict(list)
+        joined = (tile for tiles in layout.groups() for tile in tiles) if sources.spills else ()
+        self._sources, self._unjoined = (
+            sources,
+            collections.Counter(i for i, j in joined if wanted(i, j)),
+        )
+        """For each panel of a join, the tiles that have yet to read its buckets."""
         healthy = minimal_decoding(self._code, layout.accuracy)
         assert healthy is not None
         self._direct_noise = healthy.noise
@@ -151,6 +157,12 @@ class ProductRounds:
 
     def _finished(self, i: int, result: StoredMatrix) -> None:
         """Accept a tile; or with the last of a row of candidates, merge them."""
+        if self._sources.spills:
+            self._unjoined[i] -= 1
+            for spill in (
+                () if self._unjoined[i] else self._sources.release(self._layout.a_panels[i])
+            ):
+                self._discard(spill)
         if not self._tasks.merges:
             self._accept(result.tiles[0])
             return

@@ -7,6 +7,7 @@ import dataclasses
 import numpy as np
 
 from gcepc_storage.store.folder import TileFolder
+from gcepc_storage.store.stored_matrix import StoredMatrix
 from gcepc_storage.windowed import Windowed
 
 from ...cluster.driver import Driver
@@ -26,12 +27,25 @@ class Sources:
     spills: list[Spill] | None = None
     """The buckets of a join, which are for the panels between `edges`."""
     edges: np.ndarray | None = None
+    _done: set[int] = dataclasses.field(default_factory=set)
+
+    def _bucket(self, panel: range) -> int:
+        assert self.edges is not None
+        return int(np.searchsorted(self.edges, panel.start))
+
+    def release(self, panel: range) -> list[StoredMatrix]:
+        """Note that a panel's tiles are all done. Gives the spills that nothing else will read."""
+        self._done.add(number := self._bucket(panel))
+        return [
+            matrix
+            for spill in self.spills or ()
+            if spill.counts[number, 0] and self._done.issuperset(np.flatnonzero(spill.counts[:, 0]))
+            for matrix in spill.matrices
+        ]
 
     def buckets(self, panel: range) -> tuple[Windowed, Windowed] | None:
         """A panel's own copy of both operands; None if none of their entries meet."""
-        assert self.spills is not None and self.edges is not None
-        number = int(np.searchsorted(self.edges, panel.start))
-        a, b = (bucket_of(self.spills, number, which) for which in (0, 1))
+        a, b = (bucket_of(self.spills or (), self._bucket(panel), which) for which in (0, 1))
         return (a, b) if a and b else None
 
 

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import gcepc_dask as gcepc
 from clusters import eventually
 from faults import planted
+from gcepc_dask.jobs.product.sources import Sources
 from gcepc_dask.planning.planner import choose
 from gcepc_dask.planning.workload import Requirements, Resources, Workload
 from inline import inline_product
@@ -116,6 +117,18 @@ def test_idle_workers_share_the_task_of_a_frozen_one(client, tmp_path, options):
     # A selection writes no partial sums, so its task is copied whole.
     assert len(product.report.decodes) == (1 if "top_k" in options else 2)
     eventually(lambda: len(list((out / "tiles").iterdir())) == 1)
+
+
+@pytest.mark.parametrize("options", [{}, {"top_k": 2}])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_buckets_of_a_join_go_once_they_are_read(tmp_path, monkeypatch, options, seed):
+    a, b = random_matrix((300, 200), 0.02), random_matrix((300, 50), 0.05, seed=1)
+    original, gone = Sources.release, []
+    monkeypatch.setattr(Sources, "release", lambda *x: gone.append(original(*x)) or gone[-1])
+    with cramped("join"):
+        product, report = inline_product(tmp_path, a, b, tiles=(33, 2), seed=seed, **options)
+    assert_answer(product.to_numpy(), a, b, report.bound, **options)
+    assert any(gone[:-1]) and sum(map(len, gone)) == 4 * 2
 
 
 @pytest.mark.parametrize("size", [3 * 10**6, 10**8])
