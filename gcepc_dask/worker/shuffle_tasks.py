@@ -76,7 +76,7 @@ def join(
     a: Share, b: Share, edges: np.ndarray, folder: TileFolder, slab: int, limit: int
 ) -> list[Spill]:
     """Deal a band's entries of A to their panels, each with the rows of B that it needs."""
-    spills = []
+    spills: list[Spill] = []
     for left, right in tasks.operands([(a, b)], slab):
         for *parts, counts in buckets.joined(left, right, edges, limit):
             check_wanted()

@@ -53,16 +53,12 @@ def sweep(name: str) -> list[str]:
         turns = [[run(options)[0] for options in finalists] for _ in range(TURNS)]
         seconds = [statistics.median(times) for times in zip(*turns, strict=True)]
         mixing = min(t for t, o in heats if "scheme" in o and o["scheme"].weight_a > 1)
-        thousand = timed(lambda: gcepc.plan(*operands, matmul=matmul, workers=1000, memory="8GB"))[
-            0
-        ]
     return [
         name,
         f"{plan.tiles[0]} × {plan.tiles[1]} × {plan.bands}",
         f"{seconds[0] / min(seconds):.2f}×",
         f"{mixing / min(seconds):.1f}×",
         f"{measured / 1e6:.0f} of {plan.memory / 1e6:.0f} MB",
-        f"{thousand:.2f} s",
     ]
 
 
@@ -70,23 +66,28 @@ def small_costs(client: Client) -> list[list[str]]:
     a = random_csr(1000, 200, 10, 0)
     command = [sys.executable, "-m", "gcepc_dask", "--help"]
     works = {
-        "AᵀA of 1,000 × 200 from memory, on a warm cluster": lambda: gcepc.crossprod(
-            a, client=client
+        "AᵀA of 1,000 × 200 from memory, on a warm cluster": functools.partial(
+            gcepc.crossprod, a, client=client
         ),
         "`gcepc --help`": functools.partial(
             subprocess.run, command, check=True, capture_output=True
         ),
     }
-    return [
-        [name, f"{statistics.median(timed(work)[0] for _ in range(11)):.2f} s"]
-        for name, work in works.items()
-    ]
+    with folder() as root:
+        for name in "tall", "hypersparse", "power-law":
+            works[f"planning {name} for 1,000 workers"] = functools.partial(
+                gcepc.plan, *stored(name, root / name)[0], workers=1000, memory="8GB"
+            )
+        return [
+            [name, f"{statistics.median(timed(work)[0] for _ in range(11)):.2f} s"]
+            for name, work in works.items()
+        ]
 
 
 if __name__ == "__main__":
     header = [
         *("workload", "tiles × bands", "the choice, over the best", "mixing, over the best"),
-        *("peak of planned memory", "planning for 1,000 workers"),
+        "peak of planned memory",
     ]
     print_table(header, map(sweep, chosen(__doc__)))
     with cluster(2) as warm:
