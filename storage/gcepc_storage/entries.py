@@ -42,8 +42,11 @@ def block_entries(row: int, col: int, block: Block) -> Entries:
 
 def _among(found: np.ndarray, lines: np.ndarray) -> np.ndarray:
     """NumPy would sort, though a table of some megabytes is many times faster."""
-    narrow = len(lines) and lines[-1] - lines[0] < 2**25
-    return np.isin(found, lines, kind="table" if narrow else None)
+    if not (len(lines) and lines[-1] < 2**25):
+        return np.isin(found, lines)
+    table = np.zeros(lines[-1] + 2, bool)
+    table[lines] = True
+    return table.take(found, mode="clip")
 
 
 def line_entries(row: int, col: int, block: Block, lines: np.ndarray, axis: int) -> Entries:

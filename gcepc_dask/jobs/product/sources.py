@@ -75,4 +75,7 @@ def sources_for(
         return sources
     edges = prepare.edges_of(layout.a_panels, layout.load.a.width)
     spills = prepare.join(driver, *sources.matrices, edges, scratch, budget)
+    for copy, retiled in zip(matrices, layout.retile, strict=True):
+        for tile in copy.tiles if retiled and isinstance(copy, StoredMatrix) else ():
+            scratch.discard(tile.name)
     return dataclasses.replace(sources, spills=spills, edges=edges)
