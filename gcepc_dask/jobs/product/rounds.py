@@ -159,10 +159,9 @@ class ProductRounds:
         """Accept a tile; or with the last of a row of candidates, merge them."""
         if self._sources.spills:
             self._unjoined[i] -= 1
-            for spill in (
-                () if self._unjoined[i] else self._sources.release(self._layout.a_panels[i])
-            ):
-                self._discard(spill)
+            if not self._unjoined[i]:
+                for spill in self._sources.release(self._layout.a_panels[i]):
+                    self._discard(spill)
         if not self._tasks.merges:
             self._accept(result.tiles[0])
             return

@@ -27,6 +27,8 @@ from ..session import Session
 
 _SAMPLE_ENTRIES = 2**18
 """The most that are taken of each operand."""
+_SELECTION_FACTOR = 8
+"""What a selection keeps is rare, and takes a sample so many times as large."""
 _SAMPLE_PRODUCTS = 1e7
 _SAMPLE_CELLS = 2**22
 """The most of a dense sample."""
@@ -61,7 +63,8 @@ def answer_entries(run: Session | None, factors: Factors, load: Workload) -> flo
 def _sample_sizes(load: Workload) -> tuple[int, int]:
     """As much of B as may be, so that a row of the sample stands for its row of the product."""
     a, b = load.a, load.b
-    of_a, of_b = (min(1.0, _SAMPLE_ENTRIES / max(1, x.entries, x.width)) for x in (a, b))
+    most = _SAMPLE_ENTRIES * (_SELECTION_FACTOR if load.query.selects else 1)
+    of_a, of_b = (min(1.0, most / max(1, x.entries, x.width)) for x in (a, b))
     both = _SAMPLE_PRODUCTS / load.products * (1 if a.sparse and b.sparse else 20)
     if not load.sparse:
         both = min(both, _SAMPLE_CELLS / (float(a.width) * b.width))
