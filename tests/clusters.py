@@ -45,6 +45,11 @@ def pids(client):
     return client.run(os.getpid)
 
 
+def shares_held(client):
+    """How many of an operator's shares each worker has. A long run also leaves a probe on one."""
+    return [sum("encode" in key for key in keys) for keys in client.has_what().values()]
+
+
 def scheduled(client, work):
     """How many product tasks the client sends to the scheduler during `work()`."""
     with mock.patch.object(client, "submit", wraps=client.submit) as submit:

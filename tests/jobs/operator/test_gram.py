@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import LinearOperator, cg, eigsh
 
 import gcepc_dask as gcepc
-from clusters import eventually, frozen, pids
+from clusters import eventually, frozen, pids, shares_held
 from gcepc_dask import Scheme
 from gcepc_dask.cluster.local import local_cluster
 from gcepc_dask.cluster.record import Record
@@ -175,7 +175,7 @@ def test_solvers_on_eight_workers_of_which_three_freeze_and_one_dies():
         stack.enter_context(dask.config.set({"gcepc.patience": "1h"}))
         client = stack.enter_context(local_cluster(Resources(8, 1, 2**30), Record()))
         op = stack.enter_context(gcepc.encode(a, gram=True, client=client, stragglers=3))
-        eventually(lambda: all(client.has_what().values()))
+        eventually(lambda: all(shares_held(client)))
         assert sum(client.nbytes(summary=False).values()) <= 3 * a.nbytes
         assert "delta_p=3" in repr(op) and "2.67×" in repr(op) and "saves 576 kB" in repr(op)
         processes = list(pids(client).values())
@@ -195,4 +195,4 @@ def test_solvers_on_eight_workers_of_which_three_freeze_and_one_dies():
         found = eigsh(LinearOperator(op.shape, killing, dtype=op.dtype), k=4)[0]
         np.testing.assert_allclose(found, truth, rtol=1e-8)
         # The dead worker's share comes back on another.
-        eventually(lambda: sorted(map(len, client.has_what().values())) == [1] * 6 + [2])
+        eventually(lambda: sorted(shares_held(client)) == [1] * 6 + [2])

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg, eigsh, lsqr, svds
 
 import gcepc_dask as gcepc
-from clusters import cluster_of, eventually, frozen, pids, thaw
+from clusters import cluster_of, eventually, frozen, pids, shares_held, thaw
 from faults import planted
 from gcepc_dask import Scheme
 from gcepc_dask.planning.operator_layout import operator_layout
@@ -115,7 +115,7 @@ def test_products_go_on_after_interrupts(client, monkeypatch):
 def test_a_share_that_fails_to_build_is_retried_and_then_reported(client, tmp_path):
     a = CASES["dense"][0]
     with planted(client, tmp_path, "keeping", OSError("hiccup")), gcepc.encode(a, client=client):
-        eventually(lambda: [len(keys) for keys in client.has_what().values()] == [2, 2, 2])
+        eventually(lambda: shares_held(client) == [2, 2, 2])
     (tmp_path / "again").mkdir()
     with (
         planted(client, tmp_path / "again", "keeping", OSError("for good"), times=999),
@@ -184,7 +184,7 @@ def test_solvers_on_real_data_through_a_freeze_and_a_death():
     with cluster_of(4) as client, dask.config.set({"gcepc.patience": "1s"}):
         counts = gcepc.open_matrix(matrices / "10x-10k-subset.zarr")
         with gcepc.encode(counts, client=client) as op:
-            shares = len(client.who_has())
+            shares = sum(shares_held(client))
             faulty, sleeper, calls = with_faults(op, client, 5, 15)
             try:
                 found = svds(faulty, k=3, return_singular_vectors=False)
@@ -192,9 +192,7 @@ def test_solvers_on_real_data_through_a_freeze_and_a_death():
                 thaw(sleeper)
             assert len(calls) > 15
             # The dead worker's shares come back, spread as before, with no product to prompt it.
-            eventually(
-                lambda: [len(keys) for keys in client.has_what().values()] == [shares // 4] * 4
-            )
+            eventually(lambda: shares_held(client) == [shares // 4] * 4)
         truth = svds(counts.to_numpy().astype(float), k=3, return_singular_vectors=False)
         np.testing.assert_allclose(np.sort(found), np.sort(truth), rtol=1e-8)
 
