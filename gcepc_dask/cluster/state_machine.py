@@ -330,7 +330,10 @@ class StateMachine:
         """Give idle workers to the rounds, oldest first. Stops with True at one that it divides."""
         book, served, whole = self._with_spares if spare else self._needy, [], None
         for round_ in book:
-            if not self._idle or (whole := round_ if self._divisible(round_, spare) else None):
+            if not self._idle:
+                break
+            if self._divisible(round_, spare):
+                whole = round_
                 break
             if round_.pieces or self._fill(round_, now, spare):
                 served.append(round_)

@@ -29,9 +29,9 @@ class _Linker:
     def _room(self, name: str, length: int, dtype: Any) -> np.ndarray:
         held = self._arrays.pop(name, None)
         if held is None or len(held) < length or held.dtype != dtype:
+            spare = 0 if held is None else length // 8
             del held
-            # Pages that are never touched take no memory.
-            held = blocks.allocate(length + length // 8, dtype)
+            held = blocks.allocate(length + spare, dtype)
         return self._arrays.setdefault(name, held)[:length]
 
     def link(self, a: Block, b: Block, upper: bool = False) -> tuple[Any, Any, Any]:

@@ -192,9 +192,10 @@ def _choice(
     pieces = int(cost.pieces)
     # Pieces are further terms of a tile's sum.
     deeper = dataclasses.replace(accuracy, depth=accuracy.depth + 2 * (FAN_IN + pieces))
-    accuracy, pieces = (
-        (deeper, pieces) if pieces > 1 and minimal_decoding(code, deeper) else (accuracy, 1)
-    )
+    if pieces > 1 and minimal_decoding(code, deeper):
+        accuracy = deeper
+    else:
+        pieces = 1
     layout = Layout(
         setting=setting,
         accuracy=accuracy,

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from gcepc_storage import blocks
-from gcepc_storage.entries import Entries, chosen_entries, line_entries
+from gcepc_storage.entries import Entries, joined, line_entries
 from gcepc_storage.errors import StoreError
-from gcepc_storage.matrix import Matrix
 from gcepc_storage.profile import Profile
 from gcepc_storage.store.folder import TileFolder
 from gcepc_storage.store.stored_matrix import StoredMatrix
@@ -88,15 +87,11 @@ def store_table(
 
 
 def chosen_lines(
-    matrix: Matrix, window: tuple[range, range] | None, lines: np.ndarray, axis: int, slab: int
+    matrix: Windowed, window: tuple[range, range], lines: np.ndarray, axis: int, slab: int
 ) -> Entries:
     """The entries of some rows or columns, numbered by their places among those."""
-
-    def batches() -> Iterator[Entries]:
-        assert isinstance(matrix, Windowed)
-        for piece in matrix.stored_pieces(*(window or matrix.whole), slab):
-            check_wanted()
-            yield line_entries(*piece, lines, axis)
-
-    found = batches() if isinstance(matrix, Windowed) else matrix.entry_batches()
-    return chosen_entries(found, matrix.dtype, *((None, lines) if axis else (lines, None)))
+    found = []
+    for piece in matrix.stored_pieces(*window, slab):
+        check_wanted()
+        found.append(line_entries(*piece, lines, axis))
+    return joined(found, matrix.dtype)

@@ -73,6 +73,15 @@ class CsrArrays:
         block = blocks.csr(blocks.converted(data, self.dtype), indices, indptr, len(cols))
         return block if self.trusted or block.has_canonical_format else self._canonical(block)
 
+    def read_into(self, rows: range, indices: np.ndarray, data: np.ndarray) -> np.ndarray:
+        """Whole rows of our own store, at the start of the two arrays. Gives their offsets."""
+        offsets = self._offsets(rows)
+        entries = range(int(offsets[0]), int(offsets[-1]))
+        self.indices.read_into(indices[: len(entries)], entries)
+        self.data.read_into(data[: len(entries)], entries)
+        offsets -= entries.start
+        return offsets
+
     def _filter(self, offsets: np.ndarray, cols: range) -> tuple[np.ndarray, ...]:
         """Scan a bounded number of entries at a time, and keep those in `cols`."""
         from .csr_filter import keep_columns

@@ -40,8 +40,8 @@ def block_entries(row: int, col: int, block: Block) -> Entries:
     return Entries(np.repeat(np.arange(row, row + height), np.diff(block.indptr)), cols, block.data)
 
 
-def _among(found: np.ndarray, lines: np.ndarray) -> np.ndarray:
-    """NumPy would sort, though a table of some megabytes is many times faster."""
+def among(found: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    """`np.isin` for rising `lines`. That would sort, though a table is many times faster."""
     if not (len(lines) and lines[-1] < 2**25):
         return np.isin(found, lines)
     table = np.zeros(lines[-1] + 2, bool)
@@ -50,20 +50,20 @@ def _among(found: np.ndarray, lines: np.ndarray) -> np.ndarray:
 
 
 def line_entries(row: int, col: int, block: Block, lines: np.ndarray, axis: int) -> Entries:
-    """As `block_entries`, but a sparse block gives only the rising `lines` of one axis."""
-    if isinstance(block, np.ndarray):
-        return block_entries(row, col, block)
-    if block.format == "csc":
+    """As `block_entries`, for the rising `lines` of one axis, numbered by their places there."""
+    if not isinstance(block, np.ndarray) and block.format == "csc":
         cols, rows, values = line_entries(col, row, block.T, lines, 1 - axis)
         return Entries(rows, cols, values)
     first = col if axis else row
-    own = lines[slice(*np.searchsorted(lines, [first, first + block.shape[axis]]))] - first
+    low, high = np.searchsorted(lines, [first, first + block.shape[axis]]).tolist()
+    own = lines[low:high] - first
     if not axis:
-        found = block_entries(0, col, block[own])
-        return found._replace(rows=own[found.rows] + row)
-    at = np.flatnonzero(_among(block.indices, own))
+        return block_entries(low, col, block[own])
+    if isinstance(block, np.ndarray):
+        return block_entries(row, low, block[:, own])
+    at = np.flatnonzero(among(block.indices, own))
     rows = np.searchsorted(block.indptr, at, side="right") + (row - 1)
-    return Entries(rows, block.indices[at].astype(np.int64) + col, block.data[at])
+    return Entries(rows, np.searchsorted(own, block.indices[at]) + low, block.data[at])
 
 
 def chosen_entries(
@@ -74,7 +74,7 @@ def chosen_entries(
     def chosen(batch: Entries) -> Entries:
         for axis, lines in enumerate((rows, cols)):
             if lines is not None:
-                batch = batch.take(_among(batch[axis], lines))
+                batch = batch.take(among(batch[axis], lines))
                 places = np.searchsorted(lines, batch[axis])
                 batch = batch._replace(cols=places) if axis else batch._replace(rows=places)
         return batch

@@ -40,7 +40,7 @@ def _broken(futures: list[Kept]) -> bool:
 
 
 class ReplicaManager:
-    """Keeps the share_sets' shares on distinct workers, as far as there are workers."""
+    """Keeps each set's shares on distinct workers, as far as there are workers."""
 
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
@@ -51,10 +51,10 @@ class ReplicaManager:
         for share_set in share_sets:
             self._share_sets[share_set] = how
             for slot in range(len(share_set.shares)):
-                self._build(share_set, slot, self._roomiest(share_set) or "", aside=False)
+                self._build(share_set, slot, self._roomiest(share_set), aside=False)
 
     def unbuilt(self) -> list[int]:
-        """For each share_set, the number of slots that are still being built."""
+        """For each set, the number of slots that are still being built."""
         self.tend()
         return [
             sum(
@@ -80,9 +80,7 @@ class ReplicaManager:
                 if not self._sweep(share_set, slot):
                     continue
                 crowded = next(iter(holders), None) in taken
-                if (crowded or not holders) and (
-                    worker := self._roomiest(share_set, crowded) or ""
-                ):
+                if (crowded or not holders) and (worker := self._roomiest(share_set, crowded)):
                     self._build(share_set, slot, worker, aside=True)
                     self._driver.log("rebuild", worker=worker, slot=slot)
                     holders = share_set.holders[slot] = {worker: holders[worker], **holders}
@@ -113,7 +111,7 @@ class ReplicaManager:
                     self._drop(share_set, slot, worker)
 
     def _roomiest(self, share_set: ShareSet, only_new: bool = False) -> str | None:
-        """The worker to take a slot: one with none of this share_set's, and few of others'."""
+        """The worker to take a slot: one with none of this set's, and few of others'."""
         machine = self._driver.machine
         here = collections.Counter(worker for holders in share_set.holders for worker in holders)
         workers = [
@@ -121,7 +119,7 @@ class ReplicaManager:
         ]
         return min(workers, key=lambda w: (w in machine.late, here[w], self._load[w]), default=None)
 
-    def _build(self, share_set: ShareSet, slot: int, worker: str, aside: bool) -> None:
+    def _build(self, share_set: ShareSet, slot: int, worker: str | None, aside: bool) -> None:
         if not worker:
             return
         builds = (

@@ -63,11 +63,9 @@ class ProductRounds:
         self._driver, self._layout, self._wanted, self._accept = driver, layout, wanted, accept
         self._tasks, self._code = TileTasks(layout, sources, folders), code_of(layout.scheme)
         self._candidates: dict[int, list[StoredMatrix]] = collections.defaultdict(list)
+        self._sources = sources
         joined = (tile for tiles in layout.groups() for tile in tiles) if sources.spills else ()
-        self._sources, self._unjoined = (
-            sources,
-            collections.Counter(i for i, j in joined if wanted(i, j)),
-        )
+        self._unjoined = collections.Counter(layout.a_panels[i] for i, j in joined if wanted(i, j))
         """For each panel of a join, the tiles that have yet to read its buckets."""
         healthy = minimal_decoding(self._code, layout.accuracy)
         assert healthy is not None
@@ -158,10 +156,7 @@ class ProductRounds:
     def _finished(self, i: int, result: StoredMatrix) -> None:
         """Accept a tile; or with the last of a row of candidates, merge them."""
         if self._sources.spills:
-            self._unjoined[i] -= 1
-            if not self._unjoined[i]:
-                for spill in self._sources.release(self._layout.a_panels[i]):
-                    self._discard(spill)
+            self._joined(self._layout.a_panels[i])
         if not self._tasks.merges:
             self._accept(result.tiles[0])
             return
@@ -176,6 +171,13 @@ class ProductRounds:
             self._accept(merged.tiles[0])
 
         self._follow(lambda _: self._tasks.merge(i, candidates), done)
+
+    def _joined(self, panel: range) -> None:
+        self._unjoined[panel] -= 1
+        if not self._unjoined[panel]:
+            del self._unjoined[panel]
+            for spill in self._sources.spent(panel, self._unjoined):
+                self._discard(spill)
 
     def _follow(
         self, task: Callable[[Attempt], Delayed], done: Callable[[StoredMatrix], None]

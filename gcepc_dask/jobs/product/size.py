@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from dask.utils import format_bytes
 
-from gcepc_storage.entries import Entries, joined
+from gcepc_storage.entries import Entries, chosen_entries, joined
 from gcepc_storage.location import Location
 from gcepc_storage.matrix import SLAB_BYTES, Matrix
 from gcepc_storage.windowed import Windowed
@@ -81,14 +81,17 @@ def _spread(rng: np.random.Generator, length: int, count: int) -> np.ndarray:
 def _columns(run: Session | None, matrix: Matrix, lines: np.ndarray, axis: int) -> Entries:
     """The entries of some rows or columns, as the columns from 0 on."""
     found: list[Entries] = []
-    if run and isinstance(matrix, Windowed) and matrix.shared:
+    if not isinstance(matrix, Windowed):
+        chosen = (None, lines) if axis else (lines, None)
+        found.append(chosen_entries(matrix.entry_batches(), matrix.dtype, *chosen))
+    elif run and matrix.shared:
         work: Sequence[Callable[[], Any]] = [
             functools.partial(chosen_lines, matrix.crop(*w), w, lines, axis, run.budget.slab // 4)
             for w in prepare.windows(matrix, prepare.task_count(run.driver, run.budget))
         ]
         run.driver.map("sample", work, found.append)
     else:
-        found.append(chosen_lines(matrix, None, lines, axis, SLAB_BYTES // 4))
+        found.append(chosen_lines(matrix, matrix.whole, lines, axis, SLAB_BYTES // 4))
     rows, cols, values = joined(found, matrix.dtype)
     return Entries(rows, cols, values) if axis else Entries(cols, rows, values)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -27,19 +28,18 @@ class Sources:
     spills: list[Spill] | None = None
     """The buckets of a join, which are for the panels between `edges`."""
     edges: np.ndarray | None = None
-    _done: set[int] = dataclasses.field(default_factory=set)
 
     def _bucket(self, panel: range) -> int:
         assert self.edges is not None
         return int(np.searchsorted(self.edges, panel.start))
 
-    def release(self, panel: range) -> list[StoredMatrix]:
-        """Note that a panel's tiles are all done. Gives the spills that nothing else will read."""
-        self._done.add(number := self._bucket(panel))
+    def spent(self, panel: range, awaited: Iterable[range]) -> list[StoredMatrix]:
+        """The spills that hold a part of a panel's bucket, and none for the `awaited` panels."""
+        own, others = self._bucket(panel), [self._bucket(other) for other in awaited]
         return [
             matrix
             for spill in self.spills or ()
-            if spill.counts[number, 0] and self._done.issuperset(np.flatnonzero(spill.counts[:, 0]))
+            if spill.counts[own, 0] and not spill.counts[others, 0].any()
             for matrix in spill.matrices
         ]
 

@@ -177,14 +177,15 @@ class ArrayReader:
         layout = self._layout
         as_stored = out.shape[1:] == layout.shape[1:] and out.dtype == layout.dtype
         place = out if as_stored and out.flags.c_contiguous else None
-        for top, room in self._filled(self._source(rows, place is not None), place, rows.start):
+        runs = self._runs_of(rows, place is not None)
+        for top, room in self._filled(runs, self._keep, place, rows.start):
             start, stop = max(top, rows.start), min(top + len(room), rows.stop)
             part = room[start - top : stop - top]
             out[start - rows.start : stop - rows.start] = part if cols is None else part[:, cols]
 
     def scan(self, rows: range, size: int = _RUN_BYTES) -> Iterator[tuple[int, np.ndarray]]:
         """`rows` in parts, each after the number of its first, and valid until the next read."""
-        for top, room in self._filled(self._source(rows, False, size)) if rows else ():
+        for top, room in self._filled(self._runs_of(rows, False, size), self._keep) if rows else ():
             yield max(top, rows.start), room[max(0, rows.start - top) : rows.stop - top]
 
     def take(self, rows: np.ndarray) -> np.ndarray:
@@ -193,24 +194,28 @@ class ArrayReader:
         out = np.empty((len(rows), *layout.shape[1:]), layout.dtype)
         spans = indexing.runs(np.unique(rows // layout.chunk_rows), 1)
         runs = (run for span in spans for run in _runs(span, layout, _RUN_BYTES))
-        if self._location.local:
-            source = sources.from_disk(self._location, layout, runs)
-        else:
-            source = sources.from_remote(self._location, layout, runs, keep=False)
         low = 0
-        for top, room in self._filled(source):
+        for top, room in self._filled(runs):
             high = int(rows.searchsorted(top + len(room)))
             out[low:high], low = room[rows[low:high] - top], high
         return out
 
     def _filled(
-        self, source: sources.Source, place: np.ndarray | None = None, first: int = 0
+        self,
+        runs: Iterator[range],
+        keep: bool = False,
+        place: np.ndarray | None = None,
+        first: int = 0,
     ) -> Iterator[tuple[int, np.ndarray]]:
         """Each run's first row and its checked rows; but none that went straight to their `place`.
 
         That is an array for the rows from `first` on.
         """
         layout = self._layout
+        if self._location.local:
+            source = sources.from_disk(self._location, layout, runs)
+        else:
+            source = sources.from_remote(self._location, layout, runs, keep)
         try:
             for run, fill in source:
                 top, bottom = run.start * layout.chunk_rows, run.stop * layout.chunk_rows
@@ -234,27 +239,23 @@ class ArrayReader:
         finally:
             source.close()
 
-    def _source(self, rows: range, as_stored: bool, size: int = _RUN_BYTES) -> sources.Source:
+    def _runs_of(self, rows: range, as_stored: bool, size: int = _RUN_BYTES) -> Iterator[range]:
+        """The chunks that hold `rows`, as they are fetched: from a disk, `size` bytes at a time."""
         layout, height = self._layout, self._layout.chunk_rows
         chunks = range(rows.start // height, (rows.stop - 1) // height + 1)
         if not self._location.local:
-            size = _RUN_BYTES if self._keep else REQUEST_BYTES
-            if self._keep:
-                step = max(1, size // layout.chunk_bytes)
-                stop = min(layout.chunks, chunks.stop + -chunks.stop % step)
-                chunks = range(chunks.start // step * step, stop)
-            runs = _runs(chunks, layout, size)
-            wanted = (
-                r for r in runs if r.start * height < rows.stop and r.stop * height > rows.start
-            )
-            return sources.from_remote(self._location, layout, wanted, self._keep)
+            if not self._keep:
+                return _runs(chunks, layout, REQUEST_BYTES)
+            step = max(1, _RUN_BYTES // layout.chunk_bytes)
+            stop = min(layout.chunks, chunks.stop + -chunks.stop % step)
+            runs = _runs(range(chunks.start // step * step, stop), layout, _RUN_BYTES)
+            return (run for run in runs if blocks.overlap(run, chunks))
         parts = [chunks]
         if as_stored and len(chunks) > 2 and len(chunks) * layout.chunk_bytes > _RUN_BYTES // 2:
             # Chunks that are wanted whole go straight to their place.
             first, last = -(-rows.start // height), rows.stop // height
             parts = [range(chunks.start, first), range(first, last), range(last, chunks.stop)]
-        runs = (run for part in parts for run in _runs(part, layout, size))
-        return sources.from_disk(self._location, layout, runs)
+        return (run for part in parts for run in _runs(part, layout, size))
 
     def _damaged(self, cause: str) -> DamagedError:
         return DamagedError(

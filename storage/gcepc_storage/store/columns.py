@@ -8,7 +8,7 @@ import operator
 import numpy as np
 
 from ..blocks import Block
-from ..entries import Entries, block_of
+from ..entries import Entries, among, block_of
 from ..location import Location
 from .chunks import LONG_RUN_BYTES
 from .tile import Tile, dense_reader, sparse_reader
@@ -34,7 +34,7 @@ def sparse_columns(
     places, columns = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
     for first, indices in arrays.indices.scan(range(int(offsets[0]), int(offsets[-1]))):
         if len(cols) > _FEW_COLUMNS:
-            hit = np.isin(indices, cols)
+            hit = among(indices, cols)
         else:
             hit = functools.reduce(operator.ior, (indices == int(col) for col in cols))
         found = np.flatnonzero(hit)

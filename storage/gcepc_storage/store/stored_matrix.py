@@ -177,13 +177,8 @@ class StoredMatrix(Windowed):
             or (blocks.overlap(rows, tile.rows), cols) != (rows, tile.cols)
         ):
             return super().read_entries(rows, cols, indices, data)
-        arrays, own = sparse_reader(self.folder, tile, self.dtype), _within(tile, rows, cols)[0]
-        offsets: np.ndarray = arrays.indptr[own.start : own.stop + 1]
-        entries = range(int(offsets[0]), int(offsets[-1]))
-        arrays.indices.read_into(indices[: len(entries)], entries)
-        arrays.data.read_into(data[: len(entries)], entries)
-        offsets -= entries.start
-        return offsets
+        own = blocks.shift(rows, -tile.rows.start)
+        return sparse_reader(self.folder, tile, self.dtype).read_into(own, indices, data)
 
     def _count_entries(self) -> int:
         return self.entries

@@ -123,8 +123,8 @@ def test_idle_workers_share_the_task_of_a_frozen_one(client, tmp_path, options):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_buckets_of_a_join_go_once_they_are_read(tmp_path, monkeypatch, options, seed):
     a, b = random_matrix((300, 200), 0.02), random_matrix((300, 50), 0.05, seed=1)
-    original, gone = Sources.release, []
-    monkeypatch.setattr(Sources, "release", lambda *x: gone.append(original(*x)) or gone[-1])
+    original, gone = Sources.spent, []
+    monkeypatch.setattr(Sources, "spent", lambda *x: gone.append(original(*x)) or gone[-1])
     with cramped("join"):
         product, report = inline_product(tmp_path, a, b, tiles=(33, 2), seed=seed, **options)
     assert_answer(product.to_numpy(), a, b, report.bound, **options)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ... import blocks
 from ...blocks import Block
-from ...entries import Entries
+from ...entries import Entries, block_entries
 from ...matrix import SLAB_BYTES
 from ...profile import Profile
 from ...windowed import Windowed
@@ -122,12 +122,8 @@ class Selection(Windowed):
 
     def _batches(self) -> Iterator[Entries]:
         for places, block in self._parts(*self.whole):
-            if self.sparse:
-                rows, cols = np.repeat(places, np.diff(block.indptr)), block.indices
-            else:
-                rows = np.repeat(places, self.shape[1])
-                cols = np.tile(np.arange(self.shape[1]), len(places))
-            yield Entries(rows, cols.astype(np.int64), blocks.values(block).reshape(-1))
+            rows, cols, values = block_entries(0, 0, block)
+            yield Entries(places[rows], cols, values)
 
     def measure(self) -> Profile:
         if not self._shuffled:
