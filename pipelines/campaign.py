@@ -1,7 +1,8 @@
 """A fault campaign: many random jobs on real workers, which are frozen and killed at random.
 
 They are `crossprod` and `matmul`, with and without metrics and selections. Every answer is compared
-with NumPy's. A job that takes longer than the limit counts as a hang.
+with NumPy's. A job that takes longer than the limit counts as a hang. Most jobs are small, and a
+tenth have tasks that are long enough to be divided among the workers that are left.
 """
 
 from __future__ import annotations
@@ -10,15 +11,19 @@ import argparse
 import collections
 import contextlib
 import faulthandler
+import functools
 import logging
 import math
 import os
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
 import time
-from typing import Any
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
@@ -117,9 +122,42 @@ def truth_of(a: np.ndarray, b: np.ndarray, metric: str) -> tuple[np.ndarray, Any
     return np.divide(a.T @ b, norms, out=np.zeros_like(norms), where=norms > 0), 1
 
 
-def is_right(product: gcepc.Product, a: Any, b: Any, asked: dict[str, Any]) -> bool:
+class Job(NamedTuple):
+    matmul: bool
+    operands: tuple[Any, Any]
+    options: dict[str, Any]
+    truth: Callable[[str], tuple[np.ndarray, Any]]
+    """For a metric."""
+    span: float
+    """The seconds within which faults begin."""
+
+
+def small_job(rng: np.random.Generator) -> Job:
+    rows, scheme = rng.integers(200, 3000), SCHEMES[rng.integers(len(SCHEMES))]
+    a, b = (
+        sp.random_array((rows, n), density=0.05, rng=rng).tocsr() for n in rng.integers(20, 300, 2)
+    )
+    b = a if rng.random() < 0.3 else b
+    left = a.toarray() if rng.random() < 0.3 else a
+    if matmul := rng.random() < 0.4:
+        left = left.T.tocsr() if sp.issparse(left) else left.T.copy()
+    truth = functools.partial(truth_of, a.toarray(), b.toarray())
+    return Job(
+        matmul, (left, b), {"scheme": scheme, "tiles": (4, 2)}, truth, 0.6 if scheme else 0.15
+    )
+
+
+def long_jobs(rng: np.random.Generator, root: Path) -> list[Job]:
+    """One product as a `crossprod` and as a `matmul`, from stores."""
+    a, b = (sp.random_array((60_000, 600), density=0.3, rng=rng).tocsr() for _ in "ab")
+    *lefts, right = (gcepc.convert(x, root / str(i)) for i, x in enumerate([a, a.T.tocsr(), b]))
+    truth = functools.cache(functools.partial(truth_of, a.toarray(), b.toarray()))
+    return [Job(left is lefts[1], (left, right), {}, truth, 1.0) for left in lefts]
+
+
+def is_right(product: gcepc.Product, job: Job, asked: dict[str, Any]) -> bool:
     """Entries within the bound of a cut may fall either way."""
-    found, (truth, scale) = product.to_numpy(), truth_of(a.toarray(), b.toarray(), asked["metric"])
+    found, (truth, scale) = product.to_numpy(), job.truth(asked["metric"])
     # NumPy's own rounding is allowed for too.
     allowed = 2 * max(product.report.bound, 1e-14) * scale
     if asked.keys() == {"metric"}:
@@ -135,22 +173,18 @@ def is_right(product: gcepc.Product, a: Any, b: Any, asked: dict[str, Any]) -> b
     return bool(counts and chosen and (abs(found - truth) <= allowed)[kept].all())
 
 
-def job(workers: Workers, rng: np.random.Generator, tally: collections.Counter[str]) -> None:
-    rows, scheme = rng.integers(200, 3000), SCHEMES[rng.integers(len(SCHEMES))]
-    a, b = (
-        sp.random_array((rows, n), density=0.05, rng=rng).tocsr() for n in rng.integers(20, 300, 2)
-    )
-    b = a if rng.random() < 0.3 else b
-    left, asked, matmul = (
-        a.toarray() if rng.random() < 0.3 else a,
-        question(rng),
-        rng.random() < 0.4,
-    )
-    call = gcepc.matmul if matmul else gcepc.crossprod
-    if matmul:
-        left = left.T.tocsr() if sp.issparse(left) else left.T.copy()
+def was_divided(report: gcepc.Report) -> bool:
+    """Whether the product had more rounds than its plan."""
+    rounds = {task["round"] for task in report.timeline if task["stage"] == "product"}
+    return len(rounds) > math.prod(report.plan.tiles) * report.plan.bands
+
+
+def run(
+    job: Job, workers: Workers, rng: np.random.Generator, tally: collections.Counter[str]
+) -> None:
+    call, asked = gcepc.matmul if job.matmul else gcepc.crossprod, question(rng)
     processes, over = workers.replenish(), threading.Event()
-    schedule = faults(rng, processes, span=0.6 if scheme else 0.15)
+    schedule = faults(rng, processes, job.span)
     sent: dict[signal.Signals, list[int]] = collections.defaultdict(list)
 
     def strike() -> None:
@@ -165,7 +199,7 @@ def job(workers: Workers, rng: np.random.Generator, tally: collections.Counter[s
     thread.start()
     faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
     try:
-        product = call(left, b, scheme=scheme, share_workers=True, tiles=(4, 2), **asked)
+        product = call(*job.operands, share_workers=True, **job.options, **asked)
     finally:
         faulthandler.cancel_dump_traceback_later()
         over.set()
@@ -177,9 +211,10 @@ def job(workers: Workers, rng: np.random.Generator, tally: collections.Counter[s
     tally.update(jobs=1, freezes=freezes, kills=kills, struck=bool(freezes + kills))
     tally["beyond"] += freezes + kills > product.report.tolerance
     tally.update(
-        matmul=int(matmul), metric=int(asked["metric"] != "dot"), selects=int(len(asked) > 1)
+        matmul=int(job.matmul), metric=int(asked["metric"] != "dot"), selects=int(len(asked) > 1)
     )
-    tally["wrong"] += not is_right(product, a, b, asked)
+    tally["divided"] += was_divided(product.report)
+    tally["wrong"] += not is_right(product, job, asked)
     tally["longest"] = max(tally["longest"], math.ceil(product.report.seconds))
 
 
@@ -206,14 +241,19 @@ def main() -> int:
         LocalCluster(n_workers=0, **local) as cluster,
         Client(cluster) as client,
         contextlib.closing(Workers(client)) as workers,
+        tempfile.TemporaryDirectory() as root,
     ):
+        long = long_jobs(rng, Path(root))
         while tally["struck"] < options.jobs:
-            job(workers, rng, tally)
+            run(
+                long[rng.integers(2)] if rng.random() < 0.1 else small_job(rng), workers, rng, tally
+            )
     print(
         f"{tally['jobs']} jobs: {tally['matmul']} of matmul, {tally['metric']} with a metric and "
         f"{tally['selects']} with a selection.\n"
         f"{tally['struck']} met a fault, {tally['beyond']} of them more than "
         f"their code tolerates: {tally['freezes']} freezes and {tally['kills']} kills.\n"
+        f"In {tally['divided']}, a task was divided.\n"
         f"{tally['wrong']} wrong products, no hang; every job took under {tally['longest']} s."
     )
     return bool(tally["wrong"])
