@@ -19,6 +19,8 @@ from ..location import Location
 from .tile import Tile, sparse_reader
 
 _ENTRIES_PER_STEP = 2**18
+_REMOTE_ENTRIES_PER_STEP = 2**22
+"""Enough for several requests to be under way at once."""
 # Beyond this length, a row that is not sorted is left to SciPy.
 _LONGEST_RANKED = 1024
 
@@ -79,19 +81,20 @@ def assemble(
     # Values are only moved, so one compiled loop serves all types of a size.
     opaque = np.dtype("c16" if dtype.itemsize == 16 else f"u{dtype.itemsize}")
     reader = functools.partial(sparse_reader, folder, dtype=dtype)
+    length = _ENTRIES_PER_STEP if folder.local else _REMOTE_ENTRIES_PER_STEP
 
     def count(band: list[Tile]) -> None:
         for tile in band:
             arrays, counts = reader(tile), ptr[tile.rows.start + 1 : tile.rows.stop + 1]
             if not tile.transposed:
                 counts += np.diff(arrays.indptr[:]).astype(index)
-            for step in blocks.steps(range(tile.entries * tile.transposed), _ENTRIES_PER_STEP):
+            for step in blocks.steps(range(tile.entries * tile.transposed), length):
                 _count(arrays.indices[blocks.as_slice(step)], counts)
 
     def fill(band: list[Tile]) -> bool:
         done = True
         for tile in band:
-            for first, (offsets, indices, data) in _steps(reader(tile)):
+            for first, (offsets, indices, data) in _steps(reader(tile), length):
                 arrays, out = (offsets, indices, data.view(opaque)), (col, val.view(opaque))
                 if tile.transposed:
                     _place_columns(arrays, tile.cols.start + first, ends[tile.rows.start :], out)
@@ -121,10 +124,10 @@ def _bands(tiles: Sequence[Tile]) -> list[list[Tile]]:
     return sorted(found, key=lambda band: -sum(x.entries * (1 + x.transposed) for x in band))
 
 
-def _steps(arrays: CsrArrays) -> Iterator[tuple[int, tuple[np.ndarray, ...]]]:
-    """A tile's stored rows, some at a time, each with the number of its first."""
+def _steps(arrays: CsrArrays, length: int) -> Iterator[tuple[int, tuple[np.ndarray, ...]]]:
+    """A tile's stored rows, about `length` entries at a time, each with the number of its first."""
     offsets = arrays.indptr[:].astype(np.int64, copy=False)
-    for rows in blocks.cut_by_weight(np.diff(offsets), _ENTRIES_PER_STEP):
+    for rows in blocks.cut_by_weight(np.diff(offsets), length):
         entries = slice(int(offsets[rows.start]), int(offsets[rows.stop]))
         own = offsets[rows.start : rows.stop + 1]
         yield rows.start, (own, arrays.indices[entries], arrays.data[entries])

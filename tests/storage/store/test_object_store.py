@@ -124,6 +124,15 @@ def test_a_large_copy_is_sent_in_parts_and_takes_few_files(s3, monkeypatch, spar
     assert np.array_equal(node["data"][-1000:] if sparse else node[-1], array[-1])
 
 
+@pytest.mark.parametrize("sparse", [False, True])
+def test_loading_takes_requests_of_the_full_size(s3, sparse):
+    array = np.random.default_rng(0).random((2200, 1000))
+    stored = save(sp.csr_array(array) if sparse else array, Location(*s3) / "m.zarr")
+    with watched() as seen:
+        assert np.array_equal(stored.to_numpy(), array)
+    assert len(seen) <= 1.25 * array.nbytes / remote.REQUEST_BYTES + 4
+
+
 def test_only_the_start_of_a_copy_has_small_files(s3, monkeypatch):
     monkeypatch.setattr(copying, "_QUICK_BYTES", 100)
     out, array = Location(*s3) / "m.zarr", np.random.default_rng(0).random((2, 3000))
