@@ -97,8 +97,11 @@ class _Downloads:
         # An index lies among the chunks, so a stretch may go on after a small gap.
         before = [e for e in self._extents if 0 <= start - e.stop <= _LEAST_REQUEST]
         run = max((extent.run for extent in before), default=0)
-        # A guess is a quarter of what has been read in order, which bounds the waste.
-        size = max(_LEAST_REQUEST, run // 4) if ahead is None else stop - start + ahead
+        # A guess is a part of what has been read in order, which bounds the waste.
+        if ahead is None:
+            size = max(_LEAST_REQUEST, run // 4)
+        else:
+            size = max(stop - start + ahead, run // 16)
         limit = min([self.size, *(e.start for e in self._extents if e.start >= stop)])
         stop = min(max(stop, start + min(size, _MOST_AHEAD)), limit)
         content = read_part(self.location, start, stop)

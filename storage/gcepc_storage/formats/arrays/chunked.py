@@ -113,17 +113,17 @@ class ChunkedArray(abc.ABC):
             top = held.stop
         last = (rows.stop - 1) // height * height
         tail = range(last, min(last + height, self.shape[0]))
-        if top < rows.stop < tail.stop and len(cols) <= self.widest_band:
+        keeps = top < rows.stop < tail.stop and len(cols) <= self.widest_band
+        rest = range(top, max(top, tail.start) if keeps else rows.stop)
+        # In the order of the file, so that a remote one is read ahead.
+        self._fill(out[within(rest, rows)], rest, cols)
+        if keeps:
             self._band = band = None
             kept = np.empty((len(tail), len(cols)), out.dtype)
             self._fill(kept, tail, cols)
             self._band = tail, cols, kept
-            held = range(max(top, tail.start), rows.stop)
+            held = range(rest.stop, rows.stop)
             out[within(held, rows)] = kept[within(held, tail)]
-            rest = range(top, held.start)
-        else:
-            rest = range(top, rows.stop)
-        self._fill(out[within(rest, rows)], rest, cols)
         return out
 
     def _fill(self, out: np.ndarray, rows: range, cols: range) -> None:

@@ -1,5 +1,6 @@
 """What reading in place costs: in downloads, and in memory."""
 
+import collections
 import pickle
 import random
 import tracemalloc
@@ -48,6 +49,22 @@ def test_a_product_downloads_an_h5ad_at_most_three_times(tmp_path, client, s3, s
         block = pickle.loads(pickle.dumps(matrix)).read(rows, matrix.whole[1])
         assert (block != a[rows.start : rows.stop]).nnz == 0
     assert 0.8 < sum(served) / path.stat().st_size < 1.2 and len(served) < 80
+
+
+def test_small_slabs_read_a_remote_file_forwards(tmp_path, monkeypatch):
+    a = sp.random_array((20_000, 100), density=0.3, format="csr", rng=0)
+    anndata.AnnData(a).write_h5ad(path := tmp_path / "a.h5ad")
+    matrix = pickle.loads(pickle.dumps(open_matrix(f"local://{path}")))
+    tops, kind = collections.defaultdict(list), type(matrix._arrays[0])
+    fetch = kind.fetch_into
+    monkeypatch.setattr(
+        kind, "fetch_into", lambda *x: tops[x[0]].append(x[1][0].start) or fetch(*x)
+    )
+    assert sum(block.sum() for *_, block in matrix.pieces(*matrix.whole, 2**19)) == pytest.approx(
+        a.sum()
+    )
+    assert len(tops[matrix._arrays[0]]) > 10
+    assert all(found == sorted(found) for found in tops.values())
 
 
 def test_scattered_reads_give_the_bytes_of_the_file(monkeypatch):
