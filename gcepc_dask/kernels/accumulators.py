@@ -276,7 +276,8 @@ class RowProducts:
             # Pages that no row needs are never touched, and so take no memory.
             width = b.shape[1] * (b.shape[1] <= max(CACHED_WIDTH, 4 * b.nnz))
             places = 2**16 + 4 * min(b.nnz, b.shape[1] // 4)
-            sizes = (width, b.dtype), (-(-width // 64), np.uint64), (places, np.uint32)
+            marks = [(-(-width // bits), np.uint64) for bits in (64, 64**2)]
+            sizes = (width, b.dtype), *marks, (places, np.uint32)
             self._work = tuple(blocks.allocate(*size) for size in sizes)
 
     def panels(self, left: Block) -> Iterator[Block]:

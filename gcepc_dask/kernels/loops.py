@@ -115,9 +115,9 @@ def _gather_row(row: Any, out_col: Any, out_val: Any, filled: Any) -> Any:
 
 
 @inlined
-def _marked_row(low: Any, high: Any, linked: Any, b: Any, work: Any, out: Any, filled: Any) -> Any:
-    """Sum a row in the dense one, with a bit for each place that is hit, and append those."""
-    (_, spans, val), (b_col, b_val), (row, marks, _), (_, out_col, out_val) = linked, b, work, out
+def _add_marking(low: Any, high: Any, linked: Any, b: Any, work: Any, thin: bool) -> None:
+    """Sum a row in the dense one. Mark each place that is hit, and if `thin`, its word of marks."""
+    (_, spans, val), (b_col, b_val), (row, marks, words, _) = linked, b, work
     for at in range(low, high):
         soon = u64(spans[u64(2) * (at + u64(_AHEAD))])
         prefetch(b_col, soon)
@@ -127,16 +127,55 @@ def _marked_row(low: Any, high: Any, linked: Any, b: Any, work: Any, out: Any, f
             column = u64(b_col[j])
             row[column] += factor * b_val[j]
             marks[column >> u64(6)] |= u64(1) << (column & u64(63))
+            if thin:
+                words[column >> u64(12)] |= u64(1) << (column >> u64(6) & u64(63))
+
+
+@inlined
+def _move_entry(row: Any, column: Any, out: Any, filled: Any) -> Any:
+    value, row[column] = row[column], 0
+    out[1][filled], out[2][filled] = column, value
+    return filled + u64(value != 0)
+
+
+@inlined
+def _gather_marked(work: Any, out: Any, filled: Any) -> Any:
+    """Append the marked places of the dense row in order, and clear them."""
+    row, marks = work[0], work[1]
     for word in range(u64(len(marks))):
         bits = marks[word]
         if bits:
             marks[word] = 0
             while bits:
-                column = u64(word) * u64(64) + trailing_zeros(bits)
+                filled = _move_entry(row, u64(word) * u64(64) + trailing_zeros(bits), out, filled)
                 bits &= bits - u64(1)
-                out_col[filled], out_val[filled] = column, row[column]
-                filled += u64(row[column] != 0)
-                row[column] = 0
+    return filled
+
+
+@inlined
+def _gather_thin(work: Any, out: Any, filled: Any) -> Any:
+    """The same where few words have over two marks, so that a branch on each would mispredict.
+
+    Needs one spare place.
+    """
+    (row, marks, words, _), found, stop = work, out[1], filled
+    for group in range(u64(len(words))):
+        hit, words[group] = words[group], 0
+        while hit:
+            word = u64(group) * u64(64) + trailing_zeros(hit)
+            hit &= hit - u64(1)
+            bits, marks[word], first = marks[word], 0, word * u64(64)
+            found[stop] = first + trailing_zeros(bits)
+            bits &= bits - u64(1)
+            found[stop + u64(1)] = first + trailing_zeros(bits | u64(2**63))
+            stop += u64(1) + u64(bits != 0)
+            bits &= bits - u64(1)
+            while bits:
+                found[stop] = first + trailing_zeros(bits)
+                bits &= bits - u64(1)
+                stop += u64(1)
+    for at in range(filled, stop):
+        filled = _move_entry(row, u64(found[at]), out, filled)
     return filled
 
 
@@ -179,12 +218,12 @@ def _hashed_row(
 def sparse_rows(rows: Any, width: int, linked: Any, b: Any, work: Any, out: Any) -> int:
     """Compute the `rows` of AᵀB, until `out` is full; return how many.
 
-    `work` holds a dense row, its marks and a hash table, which come and are left zeroed. Only the
-    rows that have many products for their width touch the first two, which may be empty if there
-    are none. Zeros are dropped, as SciPy drops them.
+    `work` holds a dense row, two levels of marks and a hash table, which come and are left zeroed.
+    Only rows that have many products for their width touch the first three, which may be empty if
+    there are none. Zeros are dropped, as SciPy drops them.
     """
     (ptr, spans, val), (b_col, b_val), (out_ptr, out_col, out_val) = linked, b, out
-    (row, _, table), filled, done, used = work, u64(0), 0, 0
+    (row, _, _, table), filled, done, used = work, u64(0), 0, 0
     out_ptr[0] = 0
     while done < min(rows[1] - rows[0], len(out_ptr) - 1):
         low, high = u64(ptr[rows[0] + done]), u64(ptr[rows[0] + done + 1])
@@ -202,8 +241,12 @@ def sparse_rows(rows: Any, width: int, linked: Any, b: Any, work: Any, out: Any)
                 _add_entry(at, spans, val, b_col, b_val, row)
             filled = _gather_row(row, out_col, out_val, filled)
             row[:] = 0
-        elif products * (512 if width <= CACHED_WIDTH else 4) >= width:
-            filled = _marked_row(low, high, linked, b, work, out, filled)
+        elif products * (32 if width <= CACHED_WIDTH else 4) >= width:
+            _add_marking(low, high, linked, b, work, False)
+            filled = _gather_marked(work, out, filled)
+        elif products * 512 >= width and width <= CACHED_WIDTH:
+            _add_marking(low, high, linked, b, work, True)
+            filled = _gather_thin(work, out, filled)
         elif products:
             size = 256
             while size < min(8 * products, 2**16) or size < 2 * products:

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gcepc_dask.kernels import combine
-from gcepc_dask.kernels.accumulators import DenseSum, SparseSum, to_sparse
+from gcepc_dask.kernels.accumulators import DenseSum, RowProducts, SparseSum, to_sparse
 from gcepc_dask.kernels.scaling import Norms
 from support import dense, random_matrix
 
@@ -67,6 +67,23 @@ def test_a_sparse_sum_over_many_panels(shape):
     panels = list(total.panels())
     assert len(panels) > 1
     assert abs(sp.vstack(panels) - a.T @ a).max() < 1e-13
+
+
+@pytest.mark.parametrize("width", [63, 4097, 70_000, 2**18, 2**18 + 1])
+@pytest.mark.parametrize("clustered", [False, True])
+def test_rows_of_every_length_for_their_width(width, clustered):
+    rng, lengths = np.random.default_rng(width), np.minimum(width, 2 ** np.arange(19))
+    places = [
+        np.arange(width - n, width) if clustered else rng.choice(width, n, replace=False)
+        for n in lengths
+    ]
+    rows = np.repeat(np.arange(len(lengths)), lengths)
+    b = sp.csr_array((rng.choice([-1.0, 1.0], len(rows)), (rows, np.concatenate(places))))
+    # Each row adds two of b's, in which some entries cancel.
+    left = sp.csr_array(np.eye(len(lengths)) + np.eye(len(lengths), k=-1))
+    found = sp.vstack(list(RowProducts(b).panels(left)))
+    truth = left @ b
+    assert found.nnz == truth.nnz and (found != truth).nnz == 0
 
 
 def test_nan_reaches_only_what_scipy_lets_it():
