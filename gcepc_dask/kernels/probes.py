@@ -16,6 +16,8 @@ FAINT = 1e-300
 """The least that a value which is not zero adds to its column's squares."""
 
 _AHEAD = 24
+_TABLE_WIDTH = 2**15
+"""A longer random vector is quicker to draw anew for each entry than to fetch from memory."""
 
 
 @inlined
@@ -116,19 +118,18 @@ def _probe_drawn(block: Any, by_rows: bool, seed: int, first: int, lines: Any, u
 
 
 def probe_drawn(block: Block, seed: int, first: int, lines: np.ndarray, used: np.ndarray) -> None:
-    """lines += block @ the random vector from its entry `first` on, which is drawn as it is needed.
+    """lines += block @ the random vector from its entry `first` on.
 
     Each column that is not zero sets its bit in `used`, as `np.packbits` orders them.
     """
-    values = blocks.converted(blocks.values(block), np.float64)
-    if sp.issparse(block):
-        arrays = block.indptr, block.indices, values
+    width = block.shape[1]
+    if sp.issparse(block) and (block.format == "csc" or width > min(_TABLE_WIDTH, block.nnz // 4)):
+        arrays = block.indptr, block.indices, blocks.converted(block.data, np.float64)
         _probe_drawn(arrays, block.format == "csr", seed, first, lines, used)
         return
-    draw(seed, first, vector := np.empty((block.shape[1], 1)))
-    with np.errstate(all="ignore"):
-        lines += values @ vector[:, 0]
-    bits = np.packbits(np.pad((values != 0).any(axis=0), (first % 8, 0)))
+    draw(seed, first, columns := np.zeros((width, 2)))
+    probe(block, lines, columns, forward=True)
+    bits = np.packbits(np.pad(columns[:, 1] != 0, (first % 8, 0)))
     used[first // 8 :][: len(bits)] |= bits
 
 

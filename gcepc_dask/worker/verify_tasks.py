@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -189,9 +189,15 @@ def probe_operands(rows: range, a: Windowed, b: Windowed, seed: int) -> dict[str
     return {"down": down, "across": None if a is b else across[:, 1].copy()}
 
 
-def probe_product(c: Windowed, rows: range, cols: range, seed: int) -> dict[str, Any]:
-    """C·x over a window, and which of its columns have an entry that is not zero."""
-    lines, used = blocks.allocate(len(rows), np.float64), np.zeros(-(-c.shape[1] // 8), np.uint8)
-    for row, col, block in _stored_pieces(c, rows, cols):
-        probe_drawn(block, seed, col, lines[row - rows.start :][: block.shape[0]], used)
-    return {"rows": rows, "lines": lines, "used": used}
+def probe_product(c: Windowed, windows: Sequence[tuple[range, range]], seed: int) -> dict[str, Any]:
+    """C·x over some windows, and which of its columns have an entry there that is not zero."""
+    span = range(min(rows.start for rows, _ in windows), max(rows.stop for rows, _ in windows))
+    lines, used = blocks.allocate(len(span), np.float64), np.zeros(-(-c.shape[1] // 8), np.uint8)
+    for window in windows:
+        for row, col, block in _stored_pieces(c, *window):
+            probe_drawn(block, seed, col, lines[row - span.start :][: block.shape[0]], used)
+    return {"rows": span, "lines": lines, "used": used}
+
+
+def in_turn(*tasks: Callable[[], Any]) -> list[Any]:
+    return [task() for task in tasks]

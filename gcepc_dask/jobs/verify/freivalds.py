@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 
 from gcepc_storage import blocks
+from gcepc_storage.store.stored_matrix import StoredMatrix
 from gcepc_storage.windowed import Windowed
 
 from ...coding.decoder import ROUNDOFF
@@ -26,6 +27,7 @@ from ...kernels.scaling import Norms, ldexp
 from ...worker.verify_tasks import (
     TRIALS,
     ColumnScaling,
+    in_turn,
     measure_columns,
     probe_operands,
     probe_product,
@@ -41,6 +43,8 @@ Mapper = Callable[[str, Sequence[Callable[[], Any]], Callable[[Any], None]], Non
 _DEVIATIONS = 8
 # Squared norms within this factor of 1 can be multiplied as plain floats.
 _EXTREME = 1e120
+# Operands this small take less time than the round trip of a task of their own.
+_FEW_ENTRIES = 2**19
 
 
 def holds(
@@ -61,6 +65,25 @@ def _bands(a: Windowed, b: Windowed, parts: int) -> Iterator[tuple[range, Window
         yield rows, left, left if a is b else b.crop(rows, b.whole[1])
 
 
+def _as_stored(c: Windowed, parts: int) -> Iterator[tuple[Windowed, list[tuple[range, range]]]]:
+    """Each part of a product, and windows that cover it and cut across no stored row."""
+    for rows, cols in windows(c, parts):
+        if not (isinstance(c, StoredMatrix) and c.column_major):
+            yield c.crop(rows, cols), [(rows, cols)]
+            continue
+        # Of a mirrored tile, a part takes the share of the columns that it has of the rows.
+        found = []
+        for tile in c.tiles_in(rows, cols):
+            down, across = blocks.overlap(rows, tile.rows), tile.cols
+            if tile.transposed:
+                ends = (end - tile.rows.start for end in (down.start, down.stop))
+                low, high = (end * len(across) // len(tile.rows) for end in ends)
+                down, across = tile.rows, across[low:high]
+            found.append((down, across))
+        if found:
+            yield c.crop(rows, cols), found
+
+
 def _holds_unscaled(
     a: Windowed, b: Windowed, c: Windowed, rtol: float, run: Mapper, parts: int
 ) -> bool:
@@ -69,16 +92,20 @@ def _holds_unscaled(
     down, across = blocks.allocate((height, 2), np.float64), blocks.allocate(width, np.float64)
     used = np.zeros(-(-width // 8), np.uint8)
 
-    def take(result: dict[str, Any]) -> None:
-        if "down" in result:
-            down[...] += result["down"]
-            across[...] += result["down"][:, 1] if a is b else result["across"]
-        else:
-            down[blocks.as_slice(result["rows"]), 0] -= result["lines"]
-            used[...] |= result["used"]
+    def take(results: list[dict[str, Any]]) -> None:
+        for result in results:
+            if "down" in result:
+                down[...] += result["down"]
+                across[...] += result["down"][:, 1] if a is b else result["across"]
+            else:
+                down[blocks.as_slice(result["rows"]), 0] -= result["lines"]
+                used[...] |= result["used"]
 
-    work = [functools.partial(probe_operands, *band, seed) for band in _bands(a, b, parts)]
-    work += [functools.partial(probe_product, c.crop(*w), *w, seed) for w in windows(c, parts)]
+    groups = [[functools.partial(probe_operands, *band, seed)] for band in _bands(a, b, parts)]
+    groups += [[functools.partial(probe_product, *part, seed)] for part in _as_stored(c, parts)]
+    if all(x.known_profile and x.known_profile.entries < _FEW_ENTRIES for x in (a, b)):
+        groups[:2] = [[task for group in groups[:2] for task in group]]
+    work = [functools.partial(in_turn, *group) for group in groups]
     with np.errstate(all="ignore"):
         run("verify", work, take)
         shortest = [x.min(where=x != 0, initial=_EXTREME) for x in (down[:, 1], across)]

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gcepc_dask as gcepc
+from gcepc_dask.jobs import prepare
 from gcepc_dask.jobs.verify import freivalds
 from inline import inline_product
 from reference import metric_of
@@ -50,6 +51,18 @@ def test_an_honest_tiled_product_takes_one_pass_and_a_stray_entry_shows(
     assert not gcepc.verify(a, None, sp.csc_array(stray) if sparse else stray)
     monkeypatch.delattr(freivalds, "measure_norms")
     assert gcepc.verify(a, None, c)
+
+
+@pytest.mark.parametrize("parts", [2, 3, 7])
+def test_the_parts_of_a_mirrored_product_cover_it_once(tmp_path, monkeypatch, parts):
+    monkeypatch.setattr(prepare, "_LEAST_TASK_ROWS", 1)
+    c = inline_product(tmp_path, random_matrix((200, 45), 0.3), tiles=(4, 4))[0]
+    c, seen = gcepc.open_matrix(c), np.zeros(c.shape)
+    found = list(freivalds._as_stored(c, parts))
+    for part, windows in found:
+        for rows, cols in windows:
+            seen[np.ix_(rows, cols)] += part.read(rows, cols).toarray()
+    assert c.column_major and len(found) == parts and np.array_equal(seen, c.to_numpy())
 
 
 @pytest.mark.parametrize("remote", [False, True])
