@@ -23,6 +23,7 @@ from harness import cluster, folder, print_table, timed, warm_up
 from workloads import chosen, operands_of
 
 TURNS = 5
+PATIENCE = 120.0
 GIVE_UP = 4
 """A peer is out once it has taken this many times as long as the best so far."""
 
@@ -46,7 +47,7 @@ class Match:
         self.client, self.root, self.a, self.b, self.matmul = client, root, a, b, matmul
         self.right, self.out = a if b is None else b, root / "c.zarr"
         self.x = np.random.default_rng(0).random(self.right.shape[1])
-        self.limit = 120.0
+        self.limit = PATIENCE
         self.truth = (a if matmul else a.T) @ (self.right @ self.x)
 
     def _checked(self, work: Callable[[], Any], probe: Callable[[], Any]) -> float:
@@ -125,6 +126,7 @@ def compare(client: Client, name: str) -> list[str]:
             makers["Cubed"] = match.cubed
         tried = {peer: best_run(match, make, grids) for peer, make in makers.items()}
         fastest = min(found[0] for found in tried.values() if found)
+        gave_up, match.limit = match.limit, PATIENCE
         # A peer that is far behind keeps the time of its one run.
         seconds = {peer: [found[0]] for peer, found in tried.items() if found}
         runs = {p: found[1] for p, found in tried.items() if found and found[0] < 2 * fastest}
@@ -138,7 +140,7 @@ def compare(client: Client, name: str) -> list[str]:
     medians = {peer: statistics.median(times) for peer, times in seconds.items()}
     ours = medians.pop("gcepc")
     cells = [
-        f"{medians[p]:.2f}" if p in medians else f"over {match.limit:.0f}" if p in tried else ""
+        f"{medians[p]:.2f}" if p in medians else f"over {gave_up:.0f}" if p in tried else ""
         for p in PEERS
     ]
     return [
