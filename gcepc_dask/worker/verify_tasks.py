@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -197,7 +197,3 @@ def probe_product(c: Windowed, windows: Sequence[tuple[range, range]], seed: int
         for row, col, block in _stored_pieces(c, *window):
             probe_drawn(block, seed, col, lines[row - span.start :][: block.shape[0]], used)
     return {"rows": span, "lines": lines, "used": used}
-
-
-def in_turn(*tasks: Callable[[], Any]) -> list[Any]:
-    return [task() for task in tasks]

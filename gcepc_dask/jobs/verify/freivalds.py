@@ -24,10 +24,10 @@ from gcepc_storage.windowed import Windowed
 
 from ...coding.decoder import ROUNDOFF
 from ...kernels.scaling import Norms, ldexp
+from ...worker.context import in_turn
 from ...worker.verify_tasks import (
     TRIALS,
     ColumnScaling,
-    in_turn,
     measure_columns,
     probe_operands,
     probe_product,
@@ -105,7 +105,7 @@ def _holds_unscaled(
     groups += [[functools.partial(probe_product, *part, seed)] for part in _as_stored(c, parts)]
     if all(x.known_profile and x.known_profile.entries < _FEW_ENTRIES for x in (a, b)):
         groups[:2] = [[task for group in groups[:2] for task in group]]
-    work = [functools.partial(in_turn, *group) for group in groups]
+    work = [functools.partial(in_turn, group) for group in groups]
     with np.errstate(all="ignore"):
         run("verify", work, take)
         shortest = [x.min(where=x != 0, initial=_EXTREME) for x in (down[:, 1], across)]
