@@ -148,20 +148,23 @@ def banded_product(
     The tile's entries of A are dealt to the slabs of B first. Then both are read once, in order,
     and nearly all the memory is left to the accumulator.
     """
-    height = how.slab // max(1, max(len(target.cols), b.grain[1]) * how.working.itemsize)
+    # Every tile reads all of B, so its slabs are small enough to stay in the cache.
+    height = how.slab // 4 // max(1, max(len(target.cols), b.grain[1]) * how.working.itemsize)
     slabs = list(blocks.steps(a.whole[0], min(max(1, height), buckets.TALLEST_BAND)))
     edges = np.array([0, *(slab.stop for slab in slabs)])
     piece = min(how.whole // 3, 8 * how.slab)
     spills = deal_by_bands(a, a.whole[0], target.rows, edges, scratch, piece)
     try:
         total = blocks.allocate(target.shape, how.working)
+        room = blocks.allocate((max(map(len, slabs), default=0), len(target.cols)), b.dtype)
         sizes = np.sum([np.zeros(len(slabs)), *(x.counts[:, 1] for x in spills)], axis=0)
         for group in blocks.cut_by_weight(sizes * SORTING_BYTES, how.slab):
             stored = (spill.matrices[0] for spill in spills)
             dealt = [blocks.cast(x.read(group, x.whole[1]), how.working) for x in stored]
             for number in filter(sizes.__getitem__, group):
                 check_wanted()
-                rows = np.ascontiguousarray(b.read(slabs[number], target.cols), how.working)
+                rows = b.read_reusing(slabs[number], target.cols, room[: len(slabs[number])])
+                rows = np.ascontiguousarray(rows, how.working)
                 for part in dealt:
                     buckets.add_dealt(part, number - group.start, target.rows.start, rows, total)
     finally:

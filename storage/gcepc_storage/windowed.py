@@ -48,6 +48,10 @@ class Windowed(Matrix):
         indices[: block.nnz], data[: block.nnz] = block.indices, block.data
         return np.asarray(block.indptr)
 
+    def read_reusing(self, rows: range, cols: range, room: np.ndarray) -> Block:
+        """A dense window; perhaps in `room`, an array of its shape, which spares fresh pages."""
+        return self.read(rows, cols)
+
     def row_counts(self, rows: range, cols: range) -> np.ndarray:
         """A new int64 array of counts that the rows' entries in the window do not exceed."""
         return np.full(len(rows), len(cols), np.int64)

@@ -161,11 +161,20 @@ class StoredMatrix(Windowed):
 
     def read(self, rows: range, cols: range) -> Block:
         tiles = self.tiles_in(rows, cols)
-        return (
-            self._read_sparse(tiles, rows, cols)
-            if self.sparse
-            else self._read_dense(tiles, rows, cols)
+        if self.sparse:
+            return self._read_sparse(tiles, rows, cols)
+        return self._read_dense(
+            tiles, rows, cols, blocks.allocate((len(rows), len(cols)), self.dtype)
         )
+
+    def read_reusing(self, rows: range, cols: range, room: np.ndarray) -> Block:
+        tiles = self.tiles_in(rows, cols)
+        areas = (
+            len(blocks.overlap(rows, t.rows)) * len(blocks.overlap(cols, t.cols)) for t in tiles
+        )
+        if sum(areas) < room.size:
+            room[...] = 0
+        return self._read_dense(tiles, rows, cols, room)
 
     def read_entries(
         self, rows: range, cols: range, indices: np.ndarray, data: np.ndarray
@@ -237,8 +246,7 @@ class StoredMatrix(Windowed):
 
         return assemble(self.folder, self.tiles, self.shape, self.dtype, _THREADS)
 
-    def _read_dense(self, tiles: list[Tile], rows: range, cols: range) -> Block:
-        out = blocks.allocate((len(rows), len(cols)), self.dtype)
+    def _read_dense(self, tiles: list[Tile], rows: range, cols: range, out: np.ndarray) -> Block:
         for tile in tiles:
             down, across = blocks.overlap(rows, tile.rows), blocks.overlap(cols, tile.cols)
             target = out[

@@ -94,6 +94,16 @@ def test_damage_to_any_chunk_is_refused_by_name(tmp_path, damage, sparse):
         chunk.write_bytes(whole)
 
 
+@pytest.mark.parametrize("missing", [0, 1])
+def test_a_reused_array_keeps_nothing_of_its_last_window(tmp_path, missing):
+    array, folder = np.arange(1.0, 25).reshape(6, 4), TileFolder(Location(tmp_path))
+    tiles = [folder.write(top, range(4), [array[top : top + 3]], "f8", False) for top in (0, 3)]
+    stored = StoredMatrix(folder.location, array.shape, "f8", False, tiles[missing:])
+    array[: 3 * missing] = 0
+    found = stored.read_reusing(range(1, 5), range(1, 3), np.full((4, 2), np.nan))
+    assert np.array_equal(found, array[1:5, 1:3])
+
+
 def test_a_manifest_that_lost_a_tile_or_is_too_new_is_refused(tmp_path):
     save(np.ones((3, 2000)), tmp_path / "m.zarr")
     root = tmp_path / "m.zarr" / "zarr.json"
