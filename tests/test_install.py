@@ -1,13 +1,33 @@
 """The package as users install it, run from outside the checkout."""
 
 import os
+import re
 import subprocess
 import sys
+import tomllib
+from importlib import metadata
 
 import pytest
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 import gcepc_dask as gcepc
 from support import DATA, ROOT, assert_contract, needs_data, read_mtx
+
+
+def test_the_extra_all_brings_every_package_that_is_imported():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    lines = [line for extra in Requirement(extras["all"][0]).extras for line in extras[extra]]
+    named = [Requirement(line).name for line in project["dependencies"] + lines]
+    theirs = (Requirement(line) for name in named for line in metadata.requires(name) or ())
+    brought = {canonicalize_name(x) for x in [*named, *(x.name for x in theirs if not x.marker)]}
+    sources = [*ROOT.glob("gcepc_dask/**/*.py"), *ROOT.glob("storage/**/*.py")]
+    statement = re.compile(r"^ *(?:import (\w+)[\w., ]*$|from (\w+)[\w.]* import )", re.MULTILINE)
+    imported = {"".join(x) for source in sources for x in statement.findall(source.read_text())}
+    providers = metadata.packages_distributions()
+    for module in imported - sys.stdlib_module_names - {"gcepc_storage"}:
+        assert brought & set(map(canonicalize_name, providers[module])), module
 
 
 @needs_data

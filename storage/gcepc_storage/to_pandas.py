@@ -9,7 +9,6 @@ import scipy.sparse as sp
 
 from .blocks import Block
 from .entries import block_entries
-from .errors import MissingDependencyError
 from .labels import Labels
 
 
@@ -17,10 +16,7 @@ def frame_of(
     block: Block, rows: np.ndarray | None, labels: tuple[Labels | None, Labels | None], ranked: bool
 ) -> Any:
     """`block` holds `rows` of a matrix, or all. With `ranked`, each row's largest come first."""
-    try:
-        import pandas as pd
-    except ImportError:
-        raise MissingDependencyError("to_pandas() needs pandas: pip install pandas.") from None
+    import pandas as pd
 
     def names(axis: int, lines: np.ndarray) -> np.ndarray:
         lines = lines if axis or rows is None else rows[lines]
