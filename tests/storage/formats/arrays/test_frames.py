@@ -75,7 +75,7 @@ def test_what_is_not_a_number_is_refused_by_name():
 def test_labels(index, expected):
     frame = pd.DataFrame(np.eye(2), index, index)
     matrix, series = open_matrix(frame), open_matrix(frame.iloc[:, 0])
-    frame.drop(columns=index[:1], inplace=True)
+    frame.columns = frame.index = ["changed", "since"]
     for found in matrix.row_labels, matrix.column_labels, series.row_labels:
         assert (found if found is None else found.tolist()) == expected
     assert series.column_labels is None and np.array_equal(matrix.load(), np.eye(2))
