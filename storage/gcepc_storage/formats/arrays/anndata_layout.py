@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -36,8 +36,12 @@ def open_element(tree: Tree, inner: str) -> Windowed:
             break
         if _sparse_layout(node):
             return _open_sparse(tree, path)
-    looked_at = itertools.islice(_candidates(tree), _MOST_LOOKED_AT)
-    paths = [path for path in dict.fromkeys(looked_at) if _is_matrix(tree, path)]
+    steps = inner.split("/")
+    for depth in range(1, len(steps)):
+        if item := _items(tree, join(*steps[:depth])).get(inner):
+            return open_element(tree, item)
+    looked_at = dict(itertools.islice(_candidates(tree), _MOST_LOOKED_AT))
+    paths = [name for name, path in looked_at.items() if _is_matrix(tree, path)]
     example = f" It holds {', '.join(paths[:_MOST_SUGGESTIONS])}." if paths else ""
     raise InputError(
         f"{name_of(tree, '')} has no matrix at {inner or 'X'!r}.{example} Name one by adding its "
@@ -45,18 +49,34 @@ def open_element(tree: Tree, inner: str) -> Windowed:
     )
 
 
-def _candidates(tree: Tree) -> Iterator[str]:
-    def below(path: str) -> list[str]:
+def _items(tree: Tree, group: str) -> dict[str, str]:
+    """The paths of a group's members by name, if it numbers them as anndata 0.14 may."""
+    node = tree.node(group)
+    told = node if isinstance(node, Mapping) else {}
+    if [as_text(told.get(f"encoding-{x}")) for x in ("type", "version")] != ["dict", "0.2.0"]:
+        return {}
+    # HDF5 has the names in an array, and Zarr in an attribute.
+    keys = tree.node(join(group, "keys"))
+    stored = keys.fetch((slice(0, keys.shape[0]),)) if isinstance(keys, ChunkedArray) else ()
+    names = map(as_text, told.get("dict:keys", stored))
+    return {join(group, name): join(group, f"item_{i}") for i, name in enumerate(names)}
+
+
+def _candidates(tree: Tree) -> Iterator[tuple[str, str]]:
+    """Where matrices may be: the name that a user gives, and the path."""
+
+    def below(path: str) -> Iterable[tuple[str, str]]:
         try:
-            return [join(path, name) for name in tree.children(path)]
+            members = [join(path, name) for name in tree.children(path)]
+            return _items(tree, path).items() or zip(members, members, strict=True)
         except GcepcError:
             return []
 
-    yield from ("X", "raw/X")
+    yield from ((path, path) for path in ("X", "raw/X"))
     yield from itertools.chain.from_iterable(map(below, _HOLDERS))
-    others = [path for path in below("") if path not in (*_NOT_MATRICES, "X")]
+    others = [found for found in below("") if found[0] not in (*_NOT_MATRICES, "X")]
     yield from others
-    for path in others:
+    for _, path in others:
         if not _is_matrix(tree, path):
             yield from below(path)
 

@@ -71,7 +71,7 @@ def _index(tree: Tree, table: str) -> tuple[int, Slices]:
         return node.shape[0], lambda span: records.fetch((span,))[field]
     if node is None:
         raise LookupError("they are gone")
-    column = as_text(node["_index"])
+    column = f"column_{node['df:index']}" if "df:index" in node else as_text(node["_index"])
     path = join(table, column)
     if isinstance(index := tree.node(path), Mapping):
         if as_text(index["encoding-type"]) == "categorical":

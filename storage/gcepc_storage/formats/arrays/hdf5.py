@@ -22,7 +22,10 @@ from .tree import Node, name_of
 if TYPE_CHECKING:
     from .hdf5_links import Links
 
-_ATTRIBUTES = "encoding-type", "shape", "h5sparse_format", "h5sparse_shape", "_index"
+_ATTRIBUTES = (
+    *("encoding-type", "encoding-version", "shape", "_index", "df:index"),
+    *("h5sparse_format", "h5sparse_shape"),
+)
 
 _LIBRARY_BYTES = 4 * 2**20
 """HDF5's caches of chunks and of metadata, and its buffer for converting types."""

@@ -39,6 +39,32 @@ def names(matrix):
     return tuple(x if x is None else x.tolist() for x in (matrix.row_labels, matrix.column_labels))
 
 
+@pytest.mark.parametrize("container", ["h5ad", "zarr"])
+def test_the_numbered_members_of_anndata_0_14(tmp_path, container):
+    """Its layout with compat="0.14", in which any text can be a key."""
+    path, keys = tmp_path / f"a.{container}", ["a/b", "counts"]
+    root = h5py.File(path, "w") if container == "h5ad" else zarr.open_group(path)
+    layers = root.create_group("layers")
+    layers.attrs.update({"encoding-type": "dict", "encoding-version": "0.2.0"})
+    if container == "h5ad":
+        layers["keys"] = keys
+    else:
+        layers.attrs["dict:keys"] = keys
+    for i in 0, 1:
+        anndata.io.write_elem(layers, f"item_{i}", sp.csr_matrix(A * (i + 1)))
+    for table, index in ("obs", CELLS), ("var", GENES):
+        group = root.create_group(table)
+        group.attrs["df:index"] = 1
+        anndata.io.write_elem(group, "column_1", np.array(index, object))
+    if container == "h5ad":
+        root.close()
+    for i, key in enumerate(keys):
+        matrix = open_matrix(path / "layers" / key)
+        assert names(matrix) == (CELLS, GENES) and np.array_equal(dense(matrix.load()), A * (i + 1))
+    with pytest.raises(InputError, match="It holds layers/a/b, layers/counts"):
+        open_matrix(path)
+
+
 @pytest.mark.parametrize("container", ["h5ad", "zarr 2", "zarr 3", "nested"])
 def test_each_element_has_the_names_of_its_axes(tmp_path, container):
     data = annotated(sp.csc_matrix(A))
@@ -51,7 +77,8 @@ def test_each_element_has_the_names_of_its_axes(tmp_path, container):
         data.write_h5ad(path)
     else:
         root = zarr.open_group(path, zarr_format=2 if container == "zarr 2" else 3)
-        anndata.io.write_elem(root, "mod/rna" if container == "nested" else "/", data)
+        place = (root.create_group("mod"), "rna") if container == "nested" else (root, "/")
+        anndata.io.write_elem(*place, data)
         path = path / "mod/rna" if container == "nested" else path
     genes = GENES[:3]
     expected = {
