@@ -27,7 +27,7 @@ def test_the_extra_all_brings_every_package_that_is_imported():
     imported = {"".join(x) for source in sources for x in statement.findall(source.read_text())}
     providers = metadata.packages_distributions()
     for module in imported - sys.stdlib_module_names - {"gcepc_storage"}:
-        assert brought & set(map(canonicalize_name, providers[module])), module
+        assert brought & set(map(canonicalize_name, providers.get(module, [module]))), module
 
 
 @needs_data

@@ -71,8 +71,9 @@ def test_local_clusters_are_silent_to_the_end_and_silence_nobody_else(caplog, mo
             complain()
             complained.append(True)
 
-    monkeypatch.setattr(logging.getLogger("distributed"), "handlers", [caplog.handler])
-    monkeypatch.setattr(logging.getLogger("distributed"), "propagate", False)
+    for handling in map(logging.getLogger, ("distributed", "tornado.application")):
+        monkeypatch.setattr(handling, "handlers", [caplog.handler])
+        monkeypatch.setattr(handling, "propagate", False)
     caplog.set_level(logging.ERROR)
     before, complained = copy.deepcopy(dask.config.config), []
     clusters = [local_cluster(Resources(0, 1, 2**30), Record()) for _ in range(2)]

@@ -78,7 +78,8 @@ def test_a_policy_that_is_scoped_to_a_prefix(s3, scope, name):
 def test_an_empty_folder_marker_is_no_obstacle(s3, to):
     out = Location(*s3) / "m.zarr"
     fs, path = out.filesystem()
-    fs.pipe_file(f"{path}/", b"")
+    bucket, key = path.split("/", 1)
+    fs.call_s3("put_object", Bucket=bucket, Key=f"{key}/", Body=b"")
     assert out.files() == [""]
     save(A, out, to=to)
     assert np.array_equal(load(out), dense(A))
