@@ -21,6 +21,7 @@ from .matrix import Matrix, TransposedSource
 from .opening import open_matrix
 from .store.copying import store_pieces, write_tiles
 from .store.folder import TileFolder
+from .store.sinks import Uploads
 from .store.stored_matrix import StoredMatrix
 from .store.transaction import Transaction
 from .windowed import Windowed
@@ -87,7 +88,8 @@ def convert(
         with Transaction(location, overwrite, inputs) as transaction:
             # Refuses to discard an interrupted product, unless told to overwrite.
             transaction.resume("a conversion")
-            return transaction.finish(_tiles(matrix, transaction.folder, client).replace(**carried))
+            tiled = _tiles(matrix, transaction.folder, client, transaction.uploads)
+            return transaction.finish(tiled.replace(**carried))
     check_target(location, format, overwrite, inputs)
     with contextlib.ExitStack() as stack:
         beside = local = stack.enter_context(draft_folder(location))
@@ -132,10 +134,14 @@ def _write_table(
     return functools.partial(copy.replace, location=target, format=kind, shared=False, owner=folder)
 
 
-def _tiles(matrix: Matrix, folder: TileFolder, client: Any) -> StoredMatrix:
+def _tiles(
+    matrix: Matrix, folder: TileFolder, client: Any, uploads: Uploads | None = None
+) -> StoredMatrix:
     """A copy in row-major tiles."""
     if isinstance(matrix, TransposedSource) or (
         isinstance(matrix, Windowed) and matrix.column_major
     ):
-        return store_pieces(sorted_pieces(matrix.entry_batches(), matrix), folder, matrix)
+        return store_pieces(sorted_pieces(matrix.entry_batches(), matrix), folder, matrix, uploads)
+    if isinstance(matrix, Windowed | Sequential):
+        return store_pieces(matrix.tile_pieces(), folder, matrix, uploads)
     return write_tiles(matrix, folder, client)

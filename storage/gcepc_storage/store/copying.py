@@ -14,6 +14,7 @@ from ..matrix import DENSE_TILE_WIDTH, SLAB_BYTES, Matrix
 from ..profile import Profile
 from ..windowed import Check, Windowed
 from .folder import TileFolder
+from .sinks import Uploads
 from .stored_matrix import StoredMatrix
 from .tile import Tile, TileWriter
 
@@ -45,7 +46,10 @@ def write_tiles(matrix: Matrix, folder: TileFolder, client: Any = None) -> Store
 
 
 def store_pieces(
-    pieces: Generator[tuple[int, int, Block], None, None], folder: TileFolder, like: Matrix
+    pieces: Generator[tuple[int, int, Block], None, None],
+    folder: TileFolder,
+    like: Matrix,
+    uploads: Uploads | None = None,
 ) -> StoredMatrix:
     """The whole of a matrix with the shape, dtype and labels of `like`, from its pieces."""
     profile = Profile.empty(like.shape)
@@ -54,7 +58,7 @@ def store_pieces(
         # The run itself writes these, so it cannot have been left. That spares a request.
         folder = dataclasses.replace(folder, lease=None)
     with contextlib.closing(pieces):
-        tiles = write_pieces(pieces, folder, like, profile, quick_bytes)
+        tiles = write_pieces(pieces, folder, like, profile, quick_bytes, uploads)
     copy = StoredMatrix(folder.location, like.shape, like.dtype, like.sparse, tiles, profile)
     copy.labels, copy.best_first = like.labels, like.best_first
     return copy
@@ -66,17 +70,17 @@ def write_pieces(
     like: Matrix,
     profile: Profile,
     quick_bytes: int = 0,
+    uploads: Uploads | None = None,
 ) -> list[Tile]:
     """Write blocks at (first row, first column) as tiles, joining those that follow downwards."""
     most = 1 if like.sparse else _MOST_OPEN if folder.location.local else _MOST_OPEN_REMOTELY
     writers: list[TileWriter] = []
     growing: dict[range, _Growing] = {}
-    with folder.batch() as start:
+    with folder.batch(uploads) as start:
         written = 0
         for row, col, block in pieces:
             if not blocks.values(block).size:
                 continue
-            profile.add_block(block, row, col)
             cols, quick = range(col, col + block.shape[1]), written < quick_bytes
             for panel, other in list(growing.items()):
                 goes_on = other.writer.continues_at(row, panel) and other.size < _TILE_BYTES
@@ -91,6 +95,8 @@ def write_pieces(
                 growing[cols] = _Growing(writers[-1], quick)
             tile, size = growing[cols], blocks.block_bytes(block)
             tile.writer.append(block)
+            # Only now, while uploads are under way.
+            profile.add_block(block, row, col)
             tile.last_row, tile.size, written = row, tile.size + size, written + size
         for tile in growing.values():
             tile.writer.close()

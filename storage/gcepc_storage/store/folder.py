@@ -65,13 +65,14 @@ class TileFolder:
             writer.close()
 
     @contextlib.contextmanager
-    def batch(self) -> Iterator[Callable[..., TileWriter]]:
+    def batch(self, awaited: Uploads | None = None) -> Iterator[Callable[..., TileWriter]]:
         """Yield a function that starts a writer, for the caller to close. All tiles stay, or none.
 
         They can be read after the block: one remote tile is written while the last is being sent.
         A `quick` tile has small files, even where the folder's are sent `in_parts`.
+        With `awaited`, the caller waits for those uploads, and removes the tiles if they fail.
         """
-        uploads, names = Uploads(), []
+        uploads, names = awaited or Uploads(), []
 
         def start(
             top: int, cols: range, dtype: Any, sparse: bool, quick: bool = False
@@ -82,7 +83,8 @@ class TileFolder:
 
         try:
             yield start
-            uploads.wait()
+            if not awaited:
+                uploads.wait()
             self.check()
         except BaseException:
             uploads.settle()

@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import errno
 import os
+from collections.abc import Callable
 
 from .. import disk, remote
 from ..errors import StoreError
@@ -50,14 +51,19 @@ def revoke(lease: Location) -> None:
         (lease.parent / DRAFT).remove_file()
 
 
-def publish(lease: Location, target: Location, content: bytes, sync: bool) -> None:
-    """Replace `target` in one step and give up the lease, unless that has been revoked."""
+def publish(
+    lease: Location, target: Location, content: bytes, sync: bool, arrived: Callable[[], None]
+) -> None:
+    """Replace `target` in one step and give up the lease, unless that has been revoked.
+
+    At a URL, `arrived` waits for what `content` names, which the steps before the last overlap.
+    """
     with target.naming_errors("write"):
         try:
             if lease.local:
                 _rename(lease, target, content, sync)
             else:
-                _copy(lease, target, content)
+                _copy(lease, target, content, arrived)
         except OSError as error:
             if isinstance(error, FileNotFoundError) or _is_gone(error):
                 raise lost(target.parent) from None
@@ -73,12 +79,13 @@ def _rename(lease: Location, target: Location, content: bytes, sync: bool) -> No
     os.replace(lease.url, target.url)
 
 
-def _copy(lease: Location, target: Location, content: bytes) -> None:
+def _copy(lease: Location, target: Location, content: bytes, arrived: Callable[[], None]) -> None:
     """If the lease outlasts the writing of the draft, then to revoke it removes the draft too."""
     draft = lease.parent / DRAFT
     draft.write(content)
     if not held(lease):
         raise lost(target.parent)
+    arrived()
     fs, path = draft.filesystem()
     ended = remote.start(fs, "rm_file", lease.filesystem()[1])
     try:

@@ -38,6 +38,7 @@ from .folder import TileFolder
 from .journal import DONE, JOB, Journal
 from .listing import Listing
 from .manifest import TILES, WORK, node_names, read_manifest, root_document
+from .sinks import Uploads
 from .stored_labels import write_labels
 from .stored_matrix import StoredMatrix
 from .tile import Tile
@@ -131,6 +132,8 @@ class Transaction:
             location / TILES, f"{self._run}-", self._lease, location, in_parts=True
         )
         self.scratch = TileFolder(home / "scratch", "", self._lease, location)
+        self.uploads = Uploads()
+        """Of tiles that may still be on their way when `finish` drafts the manifest."""
         self._stack = contextlib.ExitStack()
         self._first_look: Listing | None = None
         # The runs that this one ended, and what they and the old matrix have among the tiles.
@@ -269,7 +272,8 @@ class Transaction:
             self.folder.check()
             self._forget_earlier()
         self._offered = names
-        leases.publish(self._lease, self.location / "zarr.json", content, replacing)
+        target = self.location / "zarr.json"
+        leases.publish(self._lease, target, content, replacing, self.uploads.wait)
         self._finished = True
         matrix.location = self.location
         return matrix
@@ -297,6 +301,7 @@ class Transaction:
         listing.remove([*others, *(f"{TILES}/{name}" for name in nodes)])
 
     def _leave(self) -> None:
+        self.uploads.settle()
         self._journal.uploads.settle()
         offered, recorded, home = self._offered, self._journal.names, f"{WORK}/{self._name}"
         published: bool | None = self._finished

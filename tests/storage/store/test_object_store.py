@@ -1,3 +1,4 @@
+import threading
 import tracemalloc
 
 import numpy as np
@@ -139,6 +140,25 @@ def test_only_the_start_of_a_copy_has_small_files(s3, monkeypatch):
     out, array = Location(*s3) / "m.zarr", np.random.default_rng(0).random((2, 3000))
     sizes = [tile.shard_bytes for tile in save(array, out).tiles]
     assert sizes == [remote.REQUEST_BYTES, 2**30, 2**30] and np.array_equal(load(out), array)
+
+
+@pytest.mark.parametrize("form", [dense, sp.csr_array, sp.csc_array])
+@pytest.mark.parametrize("replacing", [False, True])
+def test_a_manifest_is_drafted_early_but_waits_for_its_tiles(s3, form, replacing):
+    out, drafted = Location(*s3) / "m.zarr", threading.Event()
+
+    def refusing_late(method, path):
+        if method == "HEAD" and path.endswith("/lease"):
+            drafted.set()
+        return not (method == "PUT" and "/tiles/" in path and drafted.wait(20))
+
+    if replacing:
+        save(A, out)
+    before = out.files()
+    with watched(refusing_late), pytest.raises(StoreError, match="Access Denied"):
+        save(form(2 * A), out, overwrite=True)
+    assert out.files() == before
+    assert not replacing or np.array_equal(load(out), dense(A))
 
 
 @pytest.mark.parametrize("refused", ["PUT", "POST", None])
