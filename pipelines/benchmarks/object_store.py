@@ -28,7 +28,7 @@ from harness import cluster, print_table, random_csr, timed
 
 DELAY = 0.03
 BUCKET = "benchmark"
-TURNS = 3
+TURNS = 9
 
 
 def serve(pipe: Any) -> None:
