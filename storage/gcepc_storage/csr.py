@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from . import blocks
 from .blocks import Block
-from .errors import DamagedError, InputError
+from .errors import InputError, damaged
 
 _ENTRIES_PER_SCAN = 2**19
 
@@ -45,11 +45,8 @@ class CsrArrays:
             or offsets[-1] > self.entries
             or (np.diff(offsets) < 0).any()
         ):
-            raise self._damaged("its indptr does not rise from 0 to the number of entries")
+            raise damaged(self.name, "its indptr does not rise from 0 to the number of entries")
         return offsets
-
-    def _damaged(self, cause: str) -> DamagedError:
-        return DamagedError(f"{self.name} is damaged: {cause}. Write it again from its source.")
 
     def row_counts(self, rows: range, cols: range) -> np.ndarray:
         offsets, counts = self._offsets(rows), blocks.allocate(len(rows), np.int64)
@@ -58,7 +55,7 @@ class CsrArrays:
     def _columns(self, start: int, stop: int) -> np.ndarray:
         indices = np.asarray(self.indices[start:stop])
         if not self.trusted and len(indices) and (indices.min() < 0 or indices.max() >= self.width):
-            raise self._damaged(f"it has an index outside 0…{self.width - 1}")
+            raise damaged(self.name, f"it has an index outside 0…{self.width - 1}")
         return indices
 
     def read(self, rows: range, cols: range) -> Block:

@@ -27,6 +27,11 @@ class DamagedError(StoreError):
     """A part of a store is missing, truncated or corrupted. The message begins with its path."""
 
 
+def damaged(name: object, cause: str) -> DamagedError:
+    """For a matrix that was written from another."""
+    return DamagedError(f"{name} is damaged: {cause}. Write it again from its source.")
+
+
 class NotFoundError(StoreError, FileNotFoundError):
     """A path does not exist, or the workers cannot see it."""
 

@@ -14,7 +14,7 @@ import numpy as np
 from ... import blocks
 from ...blocks import Block, sparse_dtype
 from ...csr import CsrArrays
-from ...errors import DamagedError, InputError
+from ...errors import InputError, damaged
 from ...in_memory import content_digest
 from ...location import Location
 from ...matrix import DENSE_TILE_WIDTH, SLAB_BYTES
@@ -159,15 +159,15 @@ class CsrInPlace(InPlace):
         if any(len(a.shape) != 1 for a in arrays) or {indices.dtype.kind, indptr.dtype.kind} - {
             *"iu"
         }:
-            raise self._damaged(
-                "data, indices and indptr must be vectors, the last two of integers"
+            raise damaged(
+                self.name, "data, indices and indptr must be vectors, the last two of integers"
             )
         if indptr.shape[0] != self.shape[0] + 1 or data.shape != indices.shape:
-            raise self._damaged("the lengths of data, indices and indptr do not fit its shape")
+            raise damaged(self.name, "the lengths of data, indices and indptr do not fit its shape")
         self._entries = data.shape[0]
         self._check_absent(data, indices, indptr)
         if indptr[:1][0] != 0 or indptr[-1:][0] != self._entries:
-            raise self._damaged("its indptr does not rise from 0 to the number of entries")
+            raise damaged(self.name, "its indptr does not rise from 0 to the number of entries")
         self._csr = CsrArrays(
             *(_Unpacked(data) if self._packing else data, indices, indptr),
             width=self.shape[1],
@@ -185,9 +185,6 @@ class CsrInPlace(InPlace):
         # The offsets are read first, and would look damaged beside another number of entries.
         self._arrays[0].check()
 
-    def _damaged(self, cause: str) -> DamagedError:
-        return DamagedError(f"{self.name} is damaged: {cause}. Write it again from its source.")
-
     def _check_absent(
         self, data: ChunkedArray, indices: ChunkedArray, indptr: ChunkedArray
     ) -> None:
@@ -197,11 +194,11 @@ class CsrInPlace(InPlace):
             after = int(indptr[part.stop : part.stop + 1].sum())
             before = indptr[max(0, part.start - 1) : part.start].any()
             if before or after > self.shape[1] or len(np.unique(indices[:after])) < after:
-                raise self._damaged("a chunk of its indptr is missing")
+                raise damaged(self.name, "a chunk of its indptr is missing")
         for part in indices.absent_chunks():
             # No row holds the index 0 twice.
             if _rows_holding(indptr, part) < len(part):
-                raise self._damaged("a chunk of its indices is missing")
+                raise damaged(self.name, "a chunk of its indices is missing")
         if absent := sum(map(len, data.absent_chunks())):
             warnings.warn(
                 f"{self.name}: {absent:,} of its {self._entries:,} stored values are in chunks "

@@ -13,7 +13,7 @@ import numpy as np
 from ... import blocks
 from ...blocks import sparse_dtype
 from ...entries import Entries
-from ...errors import DamagedError, InputError
+from ...errors import InputError, damaged
 from ...location import Location
 from ...store import sorting
 from ..files import naming_damage, open_random, rewritten
@@ -83,7 +83,7 @@ class SparseNpz(Sequential):
             data = archive["data"]
             self.dtype, self.listed = sparse_dtype(data.dtype, name), data.size
         if self.listed > MAX_ENTRIES:
-            raise self._damaged(f"it claims more than {MAX_ENTRIES:,} entries")
+            raise damaged(self.location, f"it claims more than {MAX_ENTRIES:,} entries")
         if scipy and self._layout == "coo":
             self.dtype = blocks.summing_dtype(self.dtype)
 
@@ -99,14 +99,11 @@ class SparseNpz(Sequential):
         ):
             yield _Archive(file, stack)
 
-    def _damaged(self, cause: str) -> DamagedError:
-        return DamagedError(f"{self.location} is damaged: {cause}. Write it again from its source.")
-
     def _scipy_layout(self, archive: _Archive) -> str:
         label = archive["format"].whole()[0]
         layout = label.decode() if isinstance(label, bytes) else str(label)
         if layout not in ("csr", "csc", "coo", "bsr", "dia"):
-            raise self._damaged(f"its format is {layout!r}, which SciPy does not save")
+            raise damaged(self.location, f"its format is {layout!r}, which SciPy does not save")
         # A one-dimensional CSR array is one row, and so the CSC form of one column.
         return "csc" if self.vector and layout == "csr" else layout
 
@@ -128,7 +125,7 @@ class SparseNpz(Sequential):
             for rows, cols, values in read(archive, archive["data"]):
                 for found, length in zip((rows, cols), self.shape, strict=True):
                     if len(found) and (found.min() < 0 or found.max() >= length):
-                        raise self._damaged(f"it has an index outside 0…{length - 1}")
+                        raise damaged(self.location, f"it has an index outside 0…{length - 1}")
                 yield Entries(rows, cols, values.astype(self.dtype, copy=False))
 
     def _coordinates(self, archive: _Archive, data: _Member) -> Iterator[Entries]:
@@ -140,7 +137,7 @@ class SparseNpz(Sequential):
             axes = [archive[name] for name in (["indices"] if self.vector else ["row", "col"])]
             expected = (data.size,)
         if any(axis.shape != expected for axis in axes):
-            raise self._damaged("it has not as many indices as values")
+            raise damaged(self.location, "it has not as many indices as values")
         interleaved = expected == (2, data.size) and axes[0].fortran_order
         if expected == (2, data.size) and not interleaved:
             for step in data.steps():
@@ -161,12 +158,16 @@ class SparseNpz(Sequential):
         indices, indptr = archive["indices"], archive["indptr"]
         lines = self.shape[self._layout == "csc"] // height
         if indptr.size != lines + 1 or indices.size != data.shape[0] or indptr.indices(1)[0]:
-            raise self._damaged("the lengths of data, indices and indptr do not fit its shape")
+            raise damaged(
+                self.location, "the lengths of data, indices and indptr do not fit its shape"
+            )
         start, area = 0, height * width
         for scan in blocks.steps(range(lines), sorting.BATCH_ENTRIES):
             ends = indptr.indices(len(scan))
             if (np.diff(ends, prepend=start) < 0).any() or ends[-1] > indices.size:
-                raise self._damaged("its indptr does not rise from 0 to the number of entries")
+                raise damaged(
+                    self.location, "its indptr does not rise from 0 to the number of entries"
+                )
             for step in blocks.steps(range(start, ends[-1]), max(1, sorting.BATCH_ENTRIES // area)):
                 major = scan.start + np.searchsorted(
                     ends, np.arange(step.start, step.stop), "right"
@@ -183,7 +184,7 @@ class SparseNpz(Sequential):
     def _diagonals(self, archive: _Archive, data: _Member) -> Iterator[Entries]:
         member = archive["offsets"]
         if len(data.shape) != 2 or member.shape != data.shape[:1]:
-            raise self._damaged("it has not as many offsets as diagonals")
+            raise damaged(self.location, "it has not as many offsets as diagonals")
         offsets = np.concatenate([[0], *(member.indices(len(s)) for s in member.steps())])[1:]
         order: Any = "F" if data.fortran_order else "C"
         for step in data.steps():
