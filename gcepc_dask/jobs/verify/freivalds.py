@@ -12,6 +12,7 @@ more accurate than rtol that they pass even so.
 from __future__ import annotations
 
 import functools
+import math
 import secrets
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -65,6 +66,18 @@ def _bands(a: Windowed, b: Windowed, parts: int) -> Iterator[tuple[range, Window
         yield rows, left, left if a is b else b.crop(rows, b.whole[1])
 
 
+def _shared_out(a: Windowed, b: Windowed, c: Windowed, lanes: int) -> tuple[int, int]:
+    """How many tasks read the operands, and how many the product."""
+    if not (a.known_profile and b.known_profile and isinstance(c, StoredMatrix)):
+        return lanes, lanes
+    operands, product = a.known_profile.entries + b.known_profile.entries, c.entries
+    # Each task on the operands returns whole vectors, which the client adds one after another.
+    most = math.isqrt(operands // max(1, 2 * sum(c.shape)))
+    # An operand's entry takes about twice as long as one of the product.
+    share = product / max(1, product + 2 * operands)
+    return max(1, min(lanes, most)), max(1, round(lanes * share))
+
+
 def _as_stored(c: Windowed, parts: int) -> Iterator[tuple[Windowed, list[tuple[range, range]]]]:
     """Each part of a product, and windows that cover it and cut across no stored row."""
     for rows, cols in windows(c, parts):
@@ -101,7 +114,8 @@ def _holds_unscaled(
                 down[blocks.as_slice(result["rows"]), 0] -= result["lines"]
                 used[...] |= result["used"]
 
-    groups = [[functools.partial(probe_operands, *band, seed)] for band in _bands(a, b, parts)]
+    bands, parts = _shared_out(a, b, c, parts)
+    groups = [[functools.partial(probe_operands, *band, seed)] for band in _bands(a, b, bands)]
     groups += [[functools.partial(probe_product, *part, seed)] for part in _as_stored(c, parts)]
     if all(x.known_profile and x.known_profile.entries < _FEW_ENTRIES for x in (a, b)):
         groups[:2] = [[task for group in groups[:2] for task in group]]

@@ -65,6 +65,22 @@ def test_the_parts_of_a_mirrored_product_cover_it_once(tmp_path, monkeypatch, pa
     assert c.column_major and len(found) == parts and np.array_equal(seen, c.to_numpy())
 
 
+@pytest.mark.parametrize(("shape", "vectors"), [((4000, 10), 8), ((20, 2000), 1)])
+def test_few_long_vectors_come_back_from_many_lanes(tmp_path, monkeypatch, shape, vectors):
+    monkeypatch.setattr(prepare, "_LEAST_TASK_BYTES", 1)
+    monkeypatch.delattr(freivalds, "measure_norms")
+    a, results = random_matrix(shape, 0.1), []
+    a, c = (gcepc.convert(x, tmp_path / name) for x, name in ((a, "a"), (a.T @ a, "c")))
+
+    def run(stage, tasks, take):
+        for found in (task() for task in tasks):
+            results.extend(found)
+            take(found)
+
+    assert freivalds.holds(a, a, c, 1e-9, np.dtype(float), run, 8)
+    assert sum("down" in result for result in results) == vectors
+
+
 @pytest.mark.parametrize("remote", [False, True])
 def test_a_stored_product_and_a_missing_tile(client, tmp_path, remote):
     a, c = random_matrix((700, 40)), tmp_path / "c.zarr"
