@@ -8,6 +8,7 @@ from __future__ import annotations
 import argparse
 import collections
 import contextlib
+import functools
 import itertools
 import logging
 import multiprocessing
@@ -123,18 +124,24 @@ def transfers(server: Server, name: str, matrix: Any) -> Iterator[list[str]]:
         yield [f"{action} {name}", *cells, f"{ours / theirs:.2f}×"]
 
 
-def product_requests(server: Server) -> list[Any]:
+def product_requests(server: Server) -> Iterator[list[Any]]:
     a, reach = random_csr(100_000, 2_000, 18, 0), {"storage_options": server.options}
     gcepc.convert(a, source := server.new_url(), **reach)
+    gcepc.convert(a.T.tocsr(), transposed := server.new_url(), **reach)
+    calls = {
+        "AᵀA, 100,000 × 2,000, 22 MB": functools.partial(gcepc.crossprod, source),
+        "the same as a matmul, twice 22 MB": functools.partial(gcepc.matmul, transposed, source),
+    }
     with cluster(2) as client:
-        for _ in range(2):
-            server.requests()
-            job = {"out": server.new_url(), "client": client, **reach}
-            seconds, product = timed(lambda job=job: gcepc.crossprod(source, **job))
-            seen = server.requests()
-    assert abs(product.to_scipy() - a.T @ a).max() < 1e-9
-    kinds = ", ".join(f"{count} {kind}" for kind, count in seen.most_common())
-    return ["AᵀA, 100,000 × 2,000, 22 MB", f"{seconds:.2f}", seen.total(), kinds]
+        for name, call in calls.items():
+            for _ in range(2):
+                server.requests()
+                job = functools.partial(call, out=server.new_url(), client=client, **reach)
+                seconds, product = timed(job)
+                seen = server.requests()
+            assert abs(product.to_scipy() - a.T @ a).max() < 1e-9
+            kinds = ", ".join(f"{count} {kind}" for kind, count in seen.most_common())
+            yield [name, f"{seconds:.2f}", seen.total(), kinds]
 
 
 if __name__ == "__main__":
@@ -153,4 +160,4 @@ if __name__ == "__main__":
                 (row for case in matrices.items() for row in transfers(server, *case)),
             )
         if only != "transfers":
-            print_table(["product", "seconds", "requests", "by kind"], [product_requests(server)])
+            print_table(["product", "seconds", "requests", "by kind"], product_requests(server))

@@ -17,7 +17,11 @@ from harness import cluster, folder, print_table, random_csr, timed
 from workloads import dense
 
 SIDE, TURNS = 32, 3
-SCRIPT = "import scipy.io as io; a = io.mmread('a.mtx').tocsr(); io.mmwrite('s.mtx', a.T @ a)"
+READ = "import scipy.io as io; a = io.mmread('a.mtx').tocsr()"
+SCRIPTS = {
+    "crossprod": (["a.mtx"], f"{READ}; io.mmwrite('s.mtx', a.T @ a)"),
+    "matmul": (["t.mtx", "a.mtx"], f"{READ}; io.mmwrite('s.mtx', io.mmread('t.mtx') @ a)"),
+}
 
 
 def bare_tasks(client: Client, count: int) -> None:
@@ -29,26 +33,25 @@ def bare_tasks(client: Client, count: int) -> None:
             answers.add(pin(worker, workers=[worker]))
 
 
-def tiles() -> None:
+def tiles(call: str) -> list[str]:
     a, b = dense(20, 4 * SIDE, 1), dense(20, 4 * SIDE, 2)
+    operands = a.T.copy() if call == "matmul" else a, b
     ours, bare = [], []
     with cluster(2) as client:
         for _ in range(TURNS):
-            seconds, product = timed(lambda: gcepc.crossprod(a, b, tiles=(SIDE, SIDE)))
+            seconds, product = timed(lambda: getattr(gcepc, call)(*operands, tiles=(SIDE, SIDE)))
             ours.append(seconds / SIDE**2)
             bare.append(timed(lambda: bare_tasks(client, 100))[0] / 100)
         np.testing.assert_allclose(product.to_numpy(), a.T @ b)
-    figures = [f"{1000 * statistics.median(found):.1f} ms" for found in (ours, bare)]
-    print_table(["", "a tile", "an empty Dask task"], [[f"{SIDE**2:,} tiles, 2 workers", *figures]])
+    return [f"{1000 * statistics.median(found):.1f} ms" for found in (ours, bare)]
 
 
-def start() -> None:
-    commands = (
-        ["-m", "gcepc_dask", "crossprod", "a.mtx", "-o", "c.mtx", "--overwrite"],
-        ["-c", SCRIPT],
-    )
+def start(call: str) -> list[str]:
+    files, script = SCRIPTS[call]
+    commands = ["-m", "gcepc_dask", call, *files, "-o", "c.mtx", "--overwrite"], ["-c", script]
     with folder() as root:
-        scipy.io.mmwrite(root / "a.mtx", random_csr(100, 20, 3, 1))
+        scipy.io.mmwrite(root / "a.mtx", a := random_csr(100, 20, 3, 1))
+        scipy.io.mmwrite(root / "t.mtx", a.T)
         run = functools.partial(subprocess.run, cwd=root, check=True, capture_output=True)
         # The first turn fills the caches.
         turns = [
@@ -57,17 +60,20 @@ def start() -> None:
         ]
         found, truth = (scipy.io.mmread(root / f"{name}.mtx", spmatrix=False) for name in "cs")
         np.testing.assert_allclose(found.toarray(), truth.toarray())
-    ours, script = np.median(turns[1:], axis=0)
-    row = "a tiny product", f"{ours:.2f} s", f"{script:.2f} s", f"{ours / script:.1f}×"
-    print_table(["", "`gcepc crossprod`", "a SciPy script", "ratio"], [row])
+    ours, theirs = np.median(turns[1:], axis=0)
+    return [f"{ours:.2f} s", f"{theirs:.2f} s", f"{ours / theirs:.1f}×"]
 
 
 def main() -> None:
-    tables = {"tiles": tiles, "start": start}
+    tables = {
+        "tiles": (tiles, [f"{SIDE**2:,} tiles, 2 workers", "a tile", "an empty Dask task"]),
+        "start": (start, ["a tiny product", "the command", "a SciPy script", "ratio"]),
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", nargs="?", choices=tables, help="default: both")
     for name in [table] if (table := parser.parse_args().table) else tables:
-        tables[name]()
+        measure, header = tables[name]
+        print_table(header, ([call, *measure(call)] for call in SCRIPTS))
 
 
 if __name__ == "__main__":

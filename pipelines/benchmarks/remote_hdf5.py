@@ -1,4 +1,4 @@
-"""How many times over `crossprod` downloads an .h5ad from S3, counted at the server.
+"""How many times over a product downloads an .h5ad from S3, counted at the server.
 
     python pipelines/benchmarks/remote_hdf5.py
 
@@ -67,13 +67,24 @@ def measured() -> Iterator[list[Any]]:
                 path := scratch / "a.h5ad", compression=compression
             )
             fs.put_file(str(path), "bucket/a.h5ad")
-            sent.clear()
-            product = gcepc.crossprod("s3://bucket/a.h5ad", storage_options=options, client=client)
-            np.testing.assert_allclose(product.to_numpy(), (a.T @ a).toarray())
-            size = path.stat().st_size
-            yield [name, f"{size / 1e6:.0f}", f"{sum(sent) / size:.2f}", len(sent)]
+            size, url = path.stat().st_size, "s3://bucket/a.h5ad"
+            b = np.random.default_rng(1).random((a.shape[1], 50))
+            for call, operands, truth in (
+                (gcepc.crossprod, [url], (a.T @ a).toarray()),
+                (gcepc.matmul, [url, b], a @ b),
+            ):
+                sent.clear()
+                product = call(*operands, storage_options=options, client=client)
+                np.testing.assert_allclose(product.to_numpy(), truth)
+                yield [
+                    name,
+                    call.__name__,
+                    f"{size / 1e6:.0f}",
+                    f"{sum(sent) / size:.2f}",
+                    len(sent),
+                ]
 
 
 if __name__ == "__main__":
     os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
-    print_table(["X", "file, MB", "times downloaded", "requests"], measured())
+    print_table(["X", "call", "file, MB", "times downloaded", "requests"], measured())
