@@ -1,13 +1,12 @@
-"""Straggler-proof matrix products larger than memory, on Dask.
+"""Similarities, correlations and products of matrices larger than memory, on Dask.
 
->>> import gcepc_dask as gcepc
->>> product = gcepc.crossprod("a.mtx.gz", out="c.zarr")  # doctest: +SKIP
+Begin with `open_matrix`, `similar` and `crossprod`. Examples assume ``import gcepc_dask as gcepc``
+and ``import numpy as np``.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from gcepc_storage import presentation as _presentation
 from gcepc_storage.errors import (
     AccuracyError,
     BudgetError,
@@ -16,26 +15,31 @@ from gcepc_storage.errors import (
     InputError,
     StoreError,
 )
+from gcepc_storage.matrices import hooks as _hooks
 
 from . import settings as _settings  # noqa: F401  (registers the defaults with Dask)
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from gcepc_storage.convert import convert
-    from gcepc_storage.matrix import Matrix
+    from gcepc_storage.matrices.matrix import Matrix
     from gcepc_storage.opening import open_matrix
 
-    from .api import crossprod, matmul, plan, verify
+    from .api import crossprod, matmul, plan, similar, verify
     from .coding.scheme import Scheme
+    from .conversion import convert
+    from .decomposition import Decomposition, pca, svd
     from .operator import Operator, encode
     from .planning.plan import Plan
     from .product import Product
     from .report import Report
+    from .stacking import concat
+    from .transformer import KNeighborsTransformer as KNeighborsTransformer
 
 __all__ = [
     "AccuracyError",
     "BudgetError",
     "ClusterError",
+    "Decomposition",
     "GcepcError",
     "InputError",
     "Matrix",
@@ -45,27 +49,35 @@ __all__ = [
     "Report",
     "Scheme",
     "StoreError",
+    "concat",
     "convert",
     "crossprod",
     "encode",
     "matmul",
     "open_matrix",
+    "pca",
     "plan",
+    "similar",
+    "svd",
     "verify",
 ]
 
 # Distributed, SciPy and Numba take over a second to import, which `gcepc --help` should not pay.
 _HOMES = {
-    "Matrix": "gcepc_storage.matrix",
+    # It is not in `__all__`, since it needs scikit-learn.
+    "KNeighborsTransformer": "gcepc_dask.transformer",
+    "Matrix": "gcepc_storage.matrices.matrix",
     "Operator": "gcepc_dask.operator",
     "Plan": "gcepc_dask.planning.plan",
     "Product": "gcepc_dask.product",
     "Report": "gcepc_dask.report",
     "Scheme": "gcepc_dask.coding.scheme",
-    "convert": "gcepc_storage.convert",
+    "concat": "gcepc_dask.stacking",
+    "convert": "gcepc_dask.conversion",
     "encode": "gcepc_dask.operator",
     "open_matrix": "gcepc_storage.opening",
-    **dict.fromkeys(["crossprod", "matmul", "plan", "verify"], "gcepc_dask.api"),
+    **dict.fromkeys(["Decomposition", "pca", "svd"], "gcepc_dask.decomposition"),
+    **dict.fromkeys(["crossprod", "matmul", "plan", "similar", "verify"], "gcepc_dask.api"),
 }
 
 
@@ -79,10 +91,7 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
-def _render(thing: Any, form: _presentation.Form) -> str:
-    from .display.reprs import render
-
-    return render(thing, form)
-
-
-_presentation.register(_render)
+_hooks.register(
+    engine=lambda: import_module("gcepc_dask.engine"),
+    display=lambda: import_module("gcepc_dask.display.reprs"),
+)

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from gcepc_storage.errors import InputError
-from gcepc_storage.matrix import Matrix
+from gcepc_storage.matrices.matrix import Matrix
+from gcepc_storage.matrices.members import Members
 
 from .display import summaries
 from .display.html import html_table
@@ -16,11 +17,11 @@ from .display.picture import picture
 from .report import Report
 
 
-class Product:
+class Product(Members):
     """A product at rest in its store. `crossprod` and `matmul` return one, and take one.
 
     If it was computed without `out`, its temporary store is removed with this object and the
-    Dask arrays made from it. It is indexed as a `Matrix` is.
+    Dask arrays made from it. It is indexed, reduced and transformed as a `Matrix` is.
 
     Attributes
     ----------
@@ -62,7 +63,7 @@ class Product:
 
     @property
     def T(self) -> Product:
-        """The transpose, as a view: nothing is read or copied."""
+        """The transpose, as a view. Nothing is read or copied."""
         return Product(self._matrix.T, self.report, self._axes) if len(self.shape) == 2 else self
 
     @property
@@ -88,7 +89,19 @@ class Product:
 
     def to_pandas(self, rows: Any = None) -> Any:
         """Load the product, or some `rows`, as `Matrix.to_pandas` does."""
+        plan = self.report.plan
+        if self._axes == (False, True) and (plan.top_k or plan.threshold is not None):
+            # The matches of one query are a row, as those of several are.
+            return self._matrix.to_pandas(rows)
         return self.__gcepc_matrix__().to_pandas(rows)
+
+    def to_neighbors(self) -> tuple[np.ndarray, np.ndarray]:
+        """Load each row's values and their columns, best first, as `Matrix.to_neighbors` does."""
+        return self._matrix.to_neighbors()
+
+    def connected_components(self) -> np.ndarray:
+        """Each row's group number, as `Matrix.connected_components` gives it."""
+        return self._matrix.connected_components()
 
     def to_scipy(self) -> sp.csr_array:
         """Load the product as a SciPy CSR array with sorted indices. It always has two axes."""
@@ -99,11 +112,11 @@ class Product:
         return np.asarray(self._shaped(self._matrix.to_numpy()))
 
     def to_sparse(self) -> Any:
-        """Load the product as a `sparse.COO` array."""
+        """Load the product as a ``sparse.COO`` array."""
         return self._matrix.to_sparse().reshape(self.shape)
 
     def to_dask(self) -> Any:
-        """A lazy Dask array, with `sparse.COO` chunks if the product is sparse."""
+        """A lazy Dask array, with ``sparse.COO`` chunks if the product is sparse."""
         return self._shaped(self._matrix.to_dask())
 
     def __repr__(self) -> str:

@@ -7,7 +7,7 @@ import os
 from typing import Any
 
 from gcepc_storage.errors import InputError
-from gcepc_storage.location import Location
+from gcepc_storage.places.location import Location
 
 from .display import summaries
 from .display.html import html_table, report_page
@@ -33,10 +33,16 @@ class Report(RunFigures):
     amplification : float
         The most that decoding magnified rounding errors.
     tiles, tiles_resumed : int
-        The tiles of the product, and those of them that an earlier run had finished.
+        The tiles that the product is computed in, and those that an earlier run had finished.
+        With `top_k` one spans a row of ``plan.tiles``, and mirror images do not count.
     stragglers : dict
-        The workers that fell behind, by address: "overtaken" by a spare task, "late" past their
-        deadline, "silent" from the start, "lost", or merely "slow": seen running afterwards.
+        The workers that fell behind, by address. Those whose heartbeats stopped were "overtaken"
+        by a spare task, "late" past their deadline, or "silent" from the start. Others were "lost"
+        with a task, or merely "slow". A healthy run has none.
+    silences : dict
+        For stragglers whose heartbeats stopped, the most seconds without one.
+    worker_names : dict
+        By address, the workers' own names, where they are more than a number.
     workers : dict
         For each worker, how many of its tasks were "used", "unused", "withdrawn", "lost" and
         "failed".

@@ -220,7 +220,7 @@ def run(
 
 def load_kernels() -> int:
     """Import what a job needs, so that faults fall on its work; return the process id."""
-    __import__("gcepc_dask.worker.tasks")
+    __import__("gcepc_dask.methods")
     return os.getpid()
 
 

@@ -2,9 +2,18 @@
 
     python pipelines/paper.py [--size 5040] [--plots FOLDER]
 
-For each Δp, the paper's choice of points and decoding rule runs beside our default. Errors and
-worker times are measured; the order in which responses arrive is drawn at random. The script
-prints the table of docs/paper.md, and writes that page's two plots.
+For each Δp, the paper's choice (equispaced points, decoding by complete groups, no limit on the
+error) runs beside our default, in one thread, on seeded Gaussian operands. The script writes two
+plots, and prints a table of:
+
+- τ, the threshold of the paper's Theorem 1.
+- The mean number of responses that have arrived when the decoder accepts, over uniformly random
+  orders. Both choices meet the same orders.
+- The error ‖Ĉ − AᵀB‖_F / ‖AᵀB‖_F against SciPy's float64 product: on the top left block in every
+  order, and on the whole product in the first. Ours drops entries that are only rounding, and the
+  paper's drops none. Where blocks are mixed, both first scale the columns to norm 1.
+- The CPU time of one worker's task in memory, as a median. That includes encoding its own shares,
+  where the paper times the wait for τ workers whose shares a central node has encoded.
 """
 
 from __future__ import annotations

@@ -19,14 +19,18 @@ from gcepc_dask.coding.decoder import Decoder, Decoding
 from gcepc_dask.jobs.factors import Factors
 from gcepc_dask.kernels.accumulators import DenseSum, SparseSum
 from gcepc_dask.kernels.combine import weighted_sum
-from gcepc_dask.kernels.scaling import Norms, restore
+from gcepc_dask.kernels.moments import statistics_of
+from gcepc_dask.kernels.scaling import Noise, restore
+from gcepc_dask.methods.panels import Panels
+from gcepc_dask.metrics import DOT
+from gcepc_dask.metrics.table import ColumnTable
 from gcepc_dask.planning.accuracy import accurate_bands, depth_model
 from gcepc_dask.planning.layout import Layout
-from gcepc_dask.planning.planner import choose
+from gcepc_dask.planning.planner import Planner
 from gcepc_dask.planning.workload import Requirements, Resources
 from gcepc_dask.worker.shares import shares_of
-from gcepc_storage import blocks
-from gcepc_storage.blocks import Block
+from gcepc_storage.memory import blocks
+from gcepc_storage.memory.blocks import Block
 
 # Enough that memory never makes the planner cut the product.
 WORKER_MEMORY = 2**40
@@ -38,7 +42,8 @@ class Operands:
     def __init__(self, a: Any, b: Any) -> None:
         self.arrays = a, b
         self.matrices = open_matrix(a), open_matrix(b)
-        self.norms = Norms.of(a), Norms.of(b)
+        self.statistics = statistics_of(a), statistics_of(b)
+        self.norms = [statistics.norms for statistics in self.statistics]
         self.shape = a.shape[1], b.shape[1]
 
     @classmethod
@@ -65,11 +70,14 @@ class Operands:
 
 def one_round(operands: Operands, scheme: Scheme, rtol: float) -> Layout:
     """The planner's layout for the whole product as a single round, as the paper runs it."""
-    load = Factors(*operands.matrices).workload()
+    workload = Factors(*operands.matrices).workload()
     cluster = Resources(scheme.workers, 1, WORKER_MEMORY)
-    layout = choose(load, cluster, Requirements(scheme, rtol=rtol, tiles=(1, 1))).layout
-    _, depth = depth_model(load, scheme, layout.setting.budget, [layout.a_panels, layout.b_panels])
-    whole = [range(load.a.height)]
+    requirements = Requirements(scheme, rtol=rtol, tiles=(1, 1))
+    layout = Planner(workload, cluster, requirements, [Panels]).rank()[0].layout
+    _, depth = depth_model(
+        workload, scheme, layout.setting.budget, [layout.a_panels, layout.b_panels]
+    )
+    whole = [range(workload.a.height)]
     bands, accuracy = accurate_bands(whole, code_of(scheme), layout.numerics, depth)
     if bands != whole:
         raise SystemExit(f"{scheme} needs {len(bands)} rounds to reach rtol={rtol:g} at this size.")
@@ -90,18 +98,21 @@ class Experiment:
 
     def __init__(self, layout: Layout, operands: Operands) -> None:
         self._layout, self._operands, self._code = layout, operands, code_of(layout.scheme)
-        self._dense = not operands.matrices[0].sparse or layout.accumulates_densely(0, 0)
-        scaled = layout.numerics.scaled
-        self._norms = [open_matrix(n.to_array()) if scaled else None for n in operands.norms]
+        self._matrices = operands.matrices
+        self._dense = not self._matrices[0].sparse or bool(layout.memory_of(0, 0).dense)
+        if layout.numerics.scaled:
+            self._matrices = [
+                ColumnTable(DOT, open_matrix(found.to_table()), found.height).prepared(matrix)
+                for found, matrix in zip(operands.statistics, operands.matrices, strict=True)
+            ]
 
     def _encode(self, slot: int) -> list[list[Block]]:
-        sides = zip("ab", self._operands.matrices, self._norms, strict=True)
         return [
             [
                 share.read(range(share.shape[0]))
-                for share in shares_of(self._code, slot, side, x, x.whole[0], [x.whole[1]], norms)
+                for share in shares_of(self._code, slot, side, x, x.whole[0], [x.whole[1]])
             ]
-            for side, x, norms in sides
+            for side, x in zip("ab", self._matrices, strict=True)
         ]
 
     def _multiply(self, shares: list[list[Block]]) -> Iterable[Block]:
@@ -112,14 +123,14 @@ class Experiment:
             total = SparseSum(shape, np.float64)
         for a, b in zip(*shares, strict=True):
             total.add(a, b)
-        return [total.result()] if self._dense else total.panels()
+        return [total.result()] if self._dense else total.strips()
 
     def worker_seconds(self, slot: int) -> tuple[float, float]:
         """The CPU time that a worker takes to encode its shares, and to multiply them."""
         began = time.process_time()
         shares = self._encode(slot)
         encoded = time.process_time()
-        # A worker writes each panel and forgets it; keeping them would add page faults.
+        # A worker writes each strip and forgets it; keeping them would add page faults.
         collections.deque(self._multiply(shares), maxlen=0)
         return encoded - began, time.process_time() - encoded
 
@@ -133,5 +144,5 @@ class Experiment:
         if self._layout.numerics.scaled:
             # The paper keeps what it decodes; we drop the entries that are only rounding.
             noise = decoding.noise if math.isfinite(self._layout.accuracy.rtol) else 0.0
-            product = restore(product, *self._operands.norms, noise, np.float64)
+            product = restore(product, *self._operands.norms, Noise(noise, mixed=True))
         return self._operands.errors(product)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gzip
 import http.server
 import os
 import re
@@ -23,6 +24,9 @@ class _Handler(http.server.SimpleHTTPRequestHandler):
         with open(path, "rb") as file:
             content = file.read()
         headers = {"Last-Modified": self.date_time_string(os.path.getmtime(path))}
+        offered = server.gzip == "offered" and "gzip" in self.headers.get("Accept-Encoding", "")
+        if offered or server.gzip == "always":
+            content, headers["Content-Encoding"] = gzip.compress(content, 1, mtime=0), "gzip"
         wanted = re.fullmatch(r"bytes=(\d*)-(\d*)", self.headers.get("Range", ""))
         if not (wanted and server.ranges):
             return self._answer(200, content, headers)
@@ -30,24 +34,36 @@ class _Handler(http.server.SimpleHTTPRequestHandler):
         part = (
             slice(int(first), int(last) + 1 if last else None) if first else slice(-int(last), None)
         )
-        return self._answer(206 if content[part] else 416, content[part], headers)
+        if not (span := range(len(content))[part]):
+            return self._answer(416, b"", {})
+        headers["Content-Range"] = f"bytes {span[0]}-{span[-1]}/{len(content)}"
+        return self._answer(206, content[part], headers)
 
     def _answer(self, status, content, headers):
         self.send_response(status)
-        for name, value in {**headers, "Content-Length": len(content)}.items():
+        if self.command in self.server.sizes:
+            headers["Content-Length"] = len(content)
+        for name, value in headers.items():
             self.send_header(name, value)
         self.end_headers()
         if self.command == "GET":
             with contextlib.suppress(ConnectionError):
-                self.wfile.write(content)
+                self.wfile.write(content[: self.server.cut])
 
 
 @contextlib.contextmanager
-def serving(folder, folders=404, missing=404, ranges=True):
-    """Yield the URL of `folder`. `folders` and `missing` are the statuses of what is no file."""
+def serving(
+    folder, folders=404, missing=404, ranges=True, sizes=("HEAD", "GET"), gzip="never", cut=None
+):
+    """Yield the URL of `folder`. `folders` and `missing` are the statuses of what is no file.
+
+    `sizes` are the methods that get a Content-Length. `gzip` is "never", "offered" or "always",
+    and ranges then count compressed bytes, as in nginx. An answer ends after `cut` bytes.
+    """
     handler = functools.partial(_Handler, directory=folder)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         server.folders, server.missing, server.ranges = folders, missing, ranges
+        server.sizes, server.gzip, server.cut = sizes, gzip, cut
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         try:
             yield f"http://127.0.0.1:{server.server_port}"

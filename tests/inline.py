@@ -3,17 +3,17 @@
 import random
 from pathlib import Path
 
+from gcepc_dask.api import _factors
 from gcepc_dask.cluster.driver import Driver
 from gcepc_dask.cluster.link import Event, Link
 from gcepc_dask.cluster.record import Record
-from gcepc_dask.jobs.factors import factors_of
 from gcepc_dask.jobs.options import Options
 from gcepc_dask.jobs.product.job import multiply
 from gcepc_dask.jobs.session import Session
 from gcepc_dask.planning.budget import budget_for
 from gcepc_dask.planning.workload import Resources
 from gcepc_dask.report import Report
-from gcepc_storage.location import Location
+from gcepc_storage.places.location import Location
 from gcepc_storage.store.transaction import Transaction
 
 
@@ -59,12 +59,13 @@ def inline_product(
     **query,
 ):
     """The product as a matrix, and its report."""
-    requirements = Options(scheme=scheme, rtol=rtol, tiles=tiles, **query).requirements
+    options = Options(scheme=scheme, rtol=rtol, tiles=tiles, **query)
+    requirements = options.requirements
     resources = Resources(scheme.workers if scheme else 3, 1, memory)
     driver, budget = InlineDriver(resources.workers, seed), budget_for(resources)
     driver.stragglers = requirements.stragglers_on(resources.workers)
     driver.set_lanes(budget.lanes)
-    factors = factors_of(a, b, matmul, None)
+    factors = _factors(a, b, matmul, options)
     with Transaction(Location(Path(folder) / "c.zarr"), overwrite=True) as transaction:
         matrix, plan = multiply(
             Session(driver, resources, budget), factors, requirements, transaction, False

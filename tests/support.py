@@ -8,7 +8,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from gcepc_dask.planning.workload import Operand
-from gcepc_storage.profile import Profile
+from gcepc_storage.matrices.profile import Profile
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared" / "data"

@@ -1,5 +1,7 @@
 """Names that tables tend to lose, and a matrix by its names."""
 
+import numpy as np
+
 AWKWARD = [
     *("plain", "a,b", "a;b", "a\tb", 'say "hi"', '"', "two\nlines", "two\r\nlines", "re\rturn"),
     *("NA", "nan", "007", "7", "1-Mar", "1e5", "1234567890123456789", " padded ", "#tag", "%d"),
@@ -14,3 +16,9 @@ def entries(matrix):
     sides = zip((matrix.row_labels, matrix.column_labels), found.coords, strict=True)
     rows, cols = ((at if names is None else names[at]).tolist() for names, at in sides)
     return {(i, j): x for i, j, x in zip(rows, cols, found.data.tolist(), strict=True) if x}
+
+
+def assert_is_frame(matrix, frame):
+    np.testing.assert_array_equal(matrix.to_numpy(), frame.to_numpy(), strict=True)
+    assert matrix.row_labels.tolist() == frame.index.tolist()
+    assert matrix.column_labels.tolist() == frame.columns.tolist()

@@ -27,9 +27,10 @@ SHARED_NINE = {"scheme": Scheme(k_p=3, delta_p=2, groups=3), "share_workers": Tr
 
 def test_the_public_names():
     assert gcepc.__all__ == [
-        *("AccuracyError", "BudgetError", "ClusterError", "GcepcError", "InputError", "Matrix"),
-        *("Operator", "Plan", "Product", "Report", "Scheme", "StoreError", "convert"),
-        *("crossprod", "encode", "matmul", "open_matrix", "plan", "verify"),
+        *("AccuracyError", "BudgetError", "ClusterError", "Decomposition", "GcepcError"),
+        *("InputError", "Matrix", "Operator", "Plan", "Product", "Report", "Scheme", "StoreError"),
+        *("concat", "convert", "crossprod", "encode", "matmul", "open_matrix", "pca", "plan"),
+        *("similar", "svd", "verify"),
     ]
     assert all(getattr(gcepc, name).__doc__ for name in gcepc.__all__)
 
@@ -196,14 +197,14 @@ def test_a_plain_script_starts_and_stops_its_own_cluster_with_a_frozen_worker(tm
     (tmp_path / "job.py").write_text(
         "import json, threading, time, numpy as np, psutil, gcepc_dask as gcepc\n"
         "from gcepc_dask.jobs.product import job\n"
-        "compute, seen = job._compute, []\n"
+        "compute, seen = job._tasks, []\n"
         "def freezing(*arguments):\n"
         "    seen.extend(psutil.Process().children())\n"
         "    seen[0].suspend()\n"
         "    bound = [c.laddr.ip for p in [psutil.Process(), *seen] for c in p.net_connections()]\n"
         "    print(json.dumps([[p.pid for p in seen], bound]))\n"
-        "    compute(*arguments)\n"
-        "job._compute = freezing\n"
+        "    return compute(*arguments)\n"
+        "job._tasks = freezing\n"
         "assert gcepc.crossprod(np.ones((4, 1)), workers=2).to_numpy() == 4\n"
     )
     (tmp_path / "tmp").mkdir()
@@ -219,3 +220,16 @@ def test_a_plain_script_starts_and_stops_its_own_cluster_with_a_frozen_worker(tm
     assert len(workers) >= 2 and not any(map(psutil.pid_exists, workers))
     assert set(addresses) == {"127.0.0.1"}
     assert not os.listdir(tmp_path / "tmp")
+
+
+def test_compress_decides_how_a_product_is_stored(client, tmp_path):
+    a, sizes = random_matrix((40, 300), 0.1, "?"), {}
+    for name in "c.zarr", "c.h5ad":
+        for compress in False, True:
+            out = tmp_path / f"{compress}-{name}"
+            product = gcepc.crossprod(a, out=out, client=client, compress=compress, tiles=(1, 1))
+            assert np.array_equal(product.to_numpy(), (a.T.astype(int) @ a).toarray())
+            sizes[compress] = sum(x.stat().st_size for x in (out, *out.rglob("*")) if x.is_file())
+        assert sizes[True] < sizes[False] / 2
+    with pytest.raises(gcepc.InputError, match="compress=True"):
+        gcepc.crossprod(a, out=tmp_path / "c.npy", client=client, compress=True)

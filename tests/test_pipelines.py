@@ -11,8 +11,12 @@ import anndata
 import nbclient
 import nbformat
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
+import scipy.sparse as sp
+from scipy.spatial.distance import cdist
+from sklearn.decomposition import PCA
 
 from support import ROOT, random_matrix
 
@@ -32,21 +36,22 @@ def run(client, capsys, monkeypatch, tmp_path):
     return run
 
 
-@pytest.mark.parametrize("flag", ["", "--no-center"])
-def test_pca(run, flag):
-    counts = abs(random_matrix((50, 6), 0.5))
-    cells = anndata.AnnData(counts)
-    cells.var_names = list("abcdef")
-    cells.write_h5ad("cells.h5ad")
-    out = run(f"pca.py cells.h5ad pca.npz --components 2 {flag}")
-    mean = 0 if flag else counts.mean(axis=0)
-    u, s, vt = np.linalg.svd(counts.toarray() - mean, full_matrices=False)
-    with np.load("pca.npz") as found:
-        np.testing.assert_allclose(found["singular_values"], s[:2], rtol=1e-8)
-        assert list(found["variables"]) == list("abcdef") and len(found["observations"]) == 50
-        assert f"mostly of {'abcdef'[np.argmax(abs(vt[0]))]}, " in out
-        rebuilt = found["scores"] @ found["components"] + found["mean"]
-    np.testing.assert_allclose(rebuilt, u[:, :2] * s[:2] @ vt[:2] + mean, atol=1e-7)
+def test_pca(run):
+    counts = abs(random_matrix((50, 12), 0.5, sparse=False))
+    names = np.array([f"cell {i}" for i in range(50)])
+    for path, rows in ("a.h5ad", slice(20)), ("b.h5ad", slice(20, 50)):
+        cells = anndata.AnnData(sp.csr_array(counts[rows]))
+        cells.obs_names, cells.var_names = names[rows], list("abcdefghijkl")
+        cells.write_h5ad(path)
+    run("pca.py a.h5ad b.h5ad --out out --min-genes 5 --genes 8 --components 3 --neighbours 1")
+    kept = np.count_nonzero(counts, axis=1) >= 5
+    logs = np.log1p(counts[kept] * 1e4 / counts[kept].sum(axis=1, keepdims=True))
+    logs = logs[:, np.sort(np.argsort(logs.var(axis=0))[-8:])]
+    scores = PCA(3).fit_transform(logs / logs.std(axis=0, ddof=1))
+    np.testing.assert_allclose(anndata.read_h5ad("out/pcs.h5ad").obsm["X_pca"], scores, atol=1e-8)
+    nearest = np.argsort(cdist(scores, scores), axis=1)[:, 1]
+    graph = pd.read_parquet("out/neighbours.parquet")
+    assert [*graph["row"]] == [*names[kept]] and [*graph["column"]] == [*names[kept][nearest]]
 
 
 def test_ridge(run):
@@ -66,6 +71,10 @@ def test_the_tour(tmp_path):
     notebook = nbformat.read(PIPELINES / "tour.ipynb", as_version=4)
     assert not any(cell.get("outputs") for cell in notebook.cells)
     notebook.cells.append(nbformat.v4.new_code_cell("assert len(decodes) > 4, 'nobody froze'"))
+    named = "[[*run.report.stragglers] for run in (similar, healthy, product)]"
+    notebook.cells.append(
+        nbformat.v4.new_code_cell(f"assert {named} == [[], [], [victim]], {named}")
+    )
     nbclient.execute(notebook, cwd=str(tmp_path))
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     printed = "".join(output.get("text", "") for output in outputs)

@@ -1,6 +1,7 @@
-"""What programs written against release ef774bb rely on. Add to these tables; never edit them.
+"""What programs written against the releases rely on. Add to these tables; never edit them.
 
-Its stores are held by storage/store/test_version1.py.
+The tables are of ef774bb, and those that begin with ADDED say what e59a8f0 added. The stores are
+held by storage/store/test_version*.py, and interrupted jobs by jobs/product/test_released_jobs.py.
 """
 
 import argparse
@@ -125,6 +126,47 @@ COMMANDS = {
     "verify a b c": CLUSTER_FLAGS,
 }
 
+ADDED_QUERY = {"metric": "dot", "diagonal": True, **dict.fromkeys(["top_k", "threshold", "dtype"])}
+ADDED_KEYWORDS = {
+    **dict.fromkeys(["crossprod", "matmul", "plan"], ADDED_QUERY | {"min_workers": None}),
+    "verify": ADDED_QUERY,
+    "encode": {"gram": False, "metric": "dot", "min_workers": None},
+    "open_matrix": {"labels": False},
+}
+ADDED_LOOKING = "row_labels column_labels T nnz diagonal to_pandas __getitem__ __array__"
+ADDED_PLAN_KEYS = "metric top_k threshold diagonal"
+ADDED_REPORT_KEYS = "operands output"
+ADDED_MEMBERS = {
+    "Matrix": ADDED_LOOKING,
+    "Product": ADDED_LOOKING,
+    "Plan": ADDED_PLAN_KEYS,
+    "Report": ADDED_REPORT_KEYS,
+}
+ADDED_SETTINGS = {"min-workers": None}
+ADDED_METRICS = "dot", "cosine", "jaccard", "covariance", "correlation"
+ADDED_FORMATS = "npy", "h5ad", "parquet", "csv", "tsv"
+ADDED_READING_FLAGS = ["--labels", "--shared-labels"]
+ADDED_JOB_FLAGS = [
+    *(f"--metric {name}" for name in ADDED_METRICS),
+    *("--top-k 3", "--threshold 0.5", "--threshold -2", "--no-diagonal", "--dtype float32"),
+    *("--min-workers 2", *ADDED_READING_FLAGS),
+]
+ADDED_WRITING_FLAGS = [f"--to {name}" for name in ADDED_FORMATS]
+ADDED_COMMANDS = {
+    "crossprod a -o c": ["--transpose", *ADDED_JOB_FLAGS, *ADDED_WRITING_FLAGS],
+    "matmul a b -o c": [*ADDED_JOB_FLAGS, *ADDED_WRITING_FLAGS],
+    "plan a": ["--transpose", *ADDED_JOB_FLAGS],
+    "convert a b": [*ADDED_WRITING_FLAGS, *ADDED_READING_FLAGS],
+    "info a": ADDED_READING_FLAGS,
+    "show a": ["--row 1", "--row x y --row z", "--limit 3", *READING_FLAGS, *ADDED_READING_FLAGS],
+    "verify a c": ["--transpose", *ADDED_JOB_FLAGS],
+}
+
+
+def test_names():
+    names = "Matrix Operator Plan Product Report Scheme convert crossprod encode matmul open_matrix"
+    assert {*names.split(), "plan", "verify", *ERRORS} <= {*gcepc.__all__}
+
 
 @pytest.mark.parametrize("name", SIGNATURES)
 def test_arguments_and_their_defaults(name):
@@ -132,6 +174,7 @@ def test_arguments_and_their_defaults(name):
     for part in name.split("."):
         function = getattr(function, part)
     found, (positional, keywords) = inspect.signature(function).parameters, SIGNATURES[name]
+    keywords = keywords | ADDED_KEYWORDS.get(name, {})
     leading = [p for p in found.values() if p.kind == p.POSITIONAL_OR_KEYWORD][: len(positional)]
     assert [(p.name, p.default) for p in leading] == list(positional.items())
     assert {key: found[key].default for key in keywords} == keywords
@@ -147,35 +190,42 @@ def test_members_of_the_classes(client):
         objects = gcepc.Scheme(), gcepc.open_matrix(a), product, gcepc.plan(a), product.report, op
         for (name, members), thing in zip(MEMBERS.items(), objects, strict=True):
             assert isinstance(thing, getattr(gcepc, name))
-            assert not {member for member in members.split() if not hasattr(thing, member)}
+            wanted = f"{members} {ADDED_MEMBERS.get(name, '')}".split()
+            assert not {member for member in wanted if not hasattr(thing, member)}
 
 
 def test_errors_settings_and_the_commands_name():
     for name, builtin in ERRORS.items():
         assert {gcepc.GcepcError, getattr(builtins, builtin)} <= {*getattr(gcepc, name).__mro__}
-    assert SETTINGS.items() <= dask.config.get("gcepc").items()
+    assert (SETTINGS | ADDED_SETTINGS).items() <= dask.config.get("gcepc").items()
     assert entry_points(group="console_scripts")["gcepc"].load() is cli.main
     assert gcepc.__version__
 
 
-@pytest.mark.parametrize("line", COMMANDS)
+@pytest.mark.parametrize("line", COMMANDS | ADDED_COMMANDS)
 def test_flags(line):
     top = parser()
-    for flag in COMMANDS[line]:
+    for flag in COMMANDS.get(line, []) + ADDED_COMMANDS.get(line, []):
         assert isinstance(top.parse_args(f"{line} {flag}".split()), argparse.Namespace)
 
 
-def test_json_keys_and_the_codes_of_success_and_a_failed_check(
-    client, tmp_path, monkeypatch, capsys
-):
-    def keys_of(line, keys, code=0):
+def has(document, keys):
+    assert set(keys.split()) <= document.keys()
+    return document
+
+
+@pytest.fixture
+def keys_of(capsys):
+    def run(line, keys, code=0):
         assert cli.main([*line.split(), "--json"]) == code
         return has(json.loads(capsys.readouterr().out), keys)
 
-    def has(document, keys):
-        assert set(keys.split()) <= document.keys()
-        return document
+    return run
 
+
+def test_json_keys_and_the_codes_of_success_and_a_failed_check(
+    client, tmp_path, monkeypatch, keys_of
+):
     monkeypatch.chdir(tmp_path)
     sp.save_npz("a.npz", sp.eye_array(3, format="csr") * 2)
     (tmp_path / "t.csv").write_text("row,col\n0,1\n")
@@ -199,6 +249,23 @@ def test_json_keys_and_the_codes_of_success_and_a_failed_check(
     table = keys_of("info t.csv", f"{MATRIX_KEYS} index_base shape_from delimiter first_line")
     has(table["columns"], "row column value")
     assert keys_of("info absent.mtx", "error message exit_code", 3)["error"] == "NotFoundError"
+
+
+def test_added_json_keys_metrics_and_formats(tmp_path, monkeypatch, keys_of):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "t.csv").write_text("row,col,value\nann,tea,1\nbob,tea,2\nbob,gin,3\n")
+    found = keys_of("crossprod t.csv -o c.zarr --top-k 1", "operands product report")
+    has(found["operands"][0], "labels")
+    has(found["product"], "labels")
+    has(has(found["report"], ADDED_REPORT_KEYS)["plan"], ADDED_PLAN_KEYS)
+    shown = keys_of("show c.zarr", "matrix rows")
+    has(shown["matrix"], MATRIX_KEYS)
+    has(has(shown["rows"][0], "row label count entries")["entries"][0], "column label value")
+    for metric in ADDED_METRICS:
+        assert keys_of(f"plan t.csv --metric {metric}", "plan")["plan"]["metric"] == metric
+    for suffix in ADDED_FORMATS:
+        has(keys_of(f"convert c.zarr c.{suffix}", "source target")["target"], MATRIX_KEYS)
+        assert (tmp_path / f"c.{suffix}").is_file()
 
 
 @pytest.mark.parametrize(

@@ -14,15 +14,16 @@ from typing import TYPE_CHECKING, Any
 
 import dask.config
 
-from gcepc_storage.errors import ClusterError, InapplicableError, InputError, NotFoundError
-from gcepc_storage.matrix import Matrix
+from gcepc_storage.errors import ClusterError, InputError, NotFoundError
+from gcepc_storage.matrices.matrix import Matrix
 from gcepc_storage.opening import open_matrix
 
 from .. import settings
 from ..coding.scheme import Scheme, surviving, whole_number
 from ..display.progress import busy
 from ..display.rows import corner_text, rows_text, shown_rows
-from .flags import QUERY_OPTIONS, READ_OPTIONS, SCHEME_OPTIONS
+from .flags import QUERY_OPTIONS, SCHEME_OPTIONS
+from .inputs import given, inputs_of, operands_of
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -37,37 +38,6 @@ class Outcome:
     code: int = 0
 
 
-def _given(options: Namespace, *names: str) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(options, name)) is not None}
-
-
-def _operands(options: Namespace, *paths: str | None) -> list[Matrix | None]:
-    """Open the paths. Each option for reading goes to those that take it, and one must."""
-    reading, opened = _given(options, *READ_OPTIONS), {}
-    untaken: dict[str, InapplicableError | None] = dict.fromkeys(reading)
-    for path in dict.fromkeys(path for path in paths if path is not None):
-        kept = dict(reading)
-        while path not in opened:
-            try:
-                with busy("reading", options.progress):
-                    matrix = open_matrix(path, storage_options=options.storage_options, **kept)
-                opened[path] = matrix
-            except InapplicableError as error:
-                del kept[error.option]
-                if error.option in untaken:
-                    untaken[error.option] = error
-        untaken = {name: error for name, error in untaken.items() if name not in kept}
-    for refusal in filter(None, untaken.values()):
-        raise refusal
-    if getattr(options, "transpose", False):
-        if getattr(options, "matmul", False):
-            raise InputError(
-                "--transpose makes crossprod give A @ B.T, so it cannot go with --matmul."
-            )
-        opened = {path: matrix.T for path, matrix in opened.items()}
-    return [None if path is None else opened[path] for path in paths]
-
-
 def _about(
     operands: list[Matrix | None], text: str, data: dict[str, Any], code: int = 0
 ) -> Outcome:
@@ -79,7 +49,7 @@ def _about(
 
 def _job(options: Namespace) -> dict[str, Any]:
     scheme = None
-    if parameters := _given(options, *SCHEME_OPTIONS):
+    if parameters := given(options, *SCHEME_OPTIONS):
         scheme = Scheme(**parameters)
         if options.groups is None:
             wanted = settings.get("stragglers", options.stragglers)
@@ -89,7 +59,7 @@ def _job(options: Namespace) -> dict[str, Any]:
     names = "stragglers", "rtol", "memory", "tiles", "share_workers", "workers", "progress"
     return {
         "scheme": scheme,
-        **_given(options, *names, *QUERY_OPTIONS, "min_workers", "storage_options"),
+        **given(options, *names, *QUERY_OPTIONS, "min_workers", "scratch", "storage_options"),
     }
 
 
@@ -97,7 +67,7 @@ def _job(options: Namespace) -> dict[str, Any]:
 def _client(options: Namespace) -> Iterator[Client | None]:
     """The client that the flags or Dask's settings name; None for a cluster of our own."""
     with dask.config.set(
-        {f"gcepc.{name}": value for name, value in _given(options, "wait").items()}
+        {f"gcepc.{name}": value for name, value in given(options, "wait").items()}
     ):
         address, file = options.scheduler, options.scheduler_file
         if not (address or file or getattr(options, "workers", None) is not None):
@@ -110,6 +80,10 @@ def _client(options: Namespace) -> Iterator[Client | None]:
             return
         from distributed import Client, Security
 
+        # Whoever waits for workers may have started the scheduler just now, too.
+        is_starting = options.wait is not None or settings.get("min-workers", options.min_workers)
+        if file and is_starting:
+            _await_file(file)
         for path in filter(None, (file, *tls)):
             # Dask would wait for a scheduler file for ever.
             if not os.path.isfile(path):
@@ -118,7 +92,7 @@ def _client(options: Namespace) -> Iterator[Client | None]:
         try:
             security = Security(**{k: v for k, v in keys.items() if v}) if any(tls) else None
             patience = min(30.0, max(1.0, settings.seconds("wait")))
-            if options.wait is None:
+            if not is_starting:
                 _check_port(address)
             client = Client(address, scheduler_file=file, security=security, timeout=patience)
         except InputError:
@@ -130,6 +104,12 @@ def _client(options: Namespace) -> Iterator[Client | None]:
             ) from None
         with client:
             yield client
+
+
+def _await_file(path: str) -> None:
+    deadline = time.monotonic() + settings.seconds("wait")
+    while not os.path.exists(path) and time.monotonic() < deadline:
+        time.sleep(0.1)
 
 
 def _check_port(address: str | None) -> None:
@@ -155,14 +135,36 @@ def _product(options: Namespace) -> Outcome:
 
     if options.report:
         report_location(options.report)
-    job, (a, b) = _job(options), _operands(options, options.a, options.b)
+    job, (a, b, pairs) = _job(options), inputs_of(options)
     with _client(options) as client:
-        output = {"out": options.out, "to": options.to, "overwrite": options.overwrite}
-        product = getattr(api, options.command)(a, b, client=client, **output, **job)
+        output = given(options, "out", "to", "compress", "overwrite")
+        product = getattr(api, options.command)(a, b, client=client, **output, **job, **pairs)
     if options.report:
         product.report.save(options.report)
     data = {"product": open_matrix(product).describe(), "report": product.report.to_dict()}
     return _about([a, b], f"{product!r}\n{product.report!r}\n{_next_steps(product)}", data)
+
+
+def _decomposition(options: Namespace) -> Outcome:
+    from .. import decomposition
+    from ..stacking import concat
+
+    # The steps are for the stack, since some of them count over all the rows.
+    unchanged = Namespace(**vars(options) | {"apply": None, "transpose": False})
+    job, parts = _job(options), operands_of(unchanged, *options.sources)
+    matrix: Any = concat(parts) if len(parts) > 1 else parts[0]
+    for step in options.apply or ():
+        matrix = step(matrix)
+    job |= given(options, "scale", "tol", "seed", "out", "to", "overwrite")
+    with _client(options) as client:
+        decompose = getattr(decomposition, options.command)
+        found = decompose(
+            matrix.T if options.transpose else matrix, options.k, client=client, **job
+        )
+    figures = "singular_values", "explained_variance", "explained_variance_ratio"
+    data = {name: getattr(found, name).tolist() for name in figures}
+    data |= {"scores": found.scores.describe(), "report": found.report.to_dict()}
+    return _about(parts, f"{found!r}\n{found.report!r}", data)
 
 
 def _next_steps(written: Any) -> str:
@@ -189,18 +191,20 @@ def _next_steps(written: Any) -> str:
 def _plan(options: Namespace) -> Outcome:
     from ..api import plan
 
-    job, (a, b) = _job(options), _operands(options, options.a, options.b)
+    job, (a, b, pairs) = _job(options), inputs_of(options)
     with _client(options) as client:
-        made = plan(a, b, client=client, matmul=options.matmul, threads=options.threads, **job)
+        made = plan(
+            a, b, client=client, matmul=options.matmul, threads=options.threads, **job, **pairs
+        )
     return _about([a, b], repr(made), {"plan": made.to_dict()})
 
 
 def _convert(options: Namespace) -> Outcome:
-    from gcepc_storage.convert import convert
+    from ..conversion import convert
 
-    (source,) = _operands(options, options.source)
+    (source,) = operands_of(options, options.source)
     assert source is not None
-    output = _given(options, "to", "overwrite", "storage_options")
+    output = given(options, "to", "compress", "overwrite", "scratch", "storage_options")
     with busy("converting", options.progress):
         target = convert(source, options.target, **output)
     return Outcome(
@@ -212,13 +216,13 @@ def _convert(options: Namespace) -> Outcome:
 def _info(options: Namespace) -> Outcome:
     from ..display.text import matrix_text
 
-    (matrix,) = _operands(options, options.source)
+    (matrix,) = operands_of(options, options.source)
     assert matrix is not None
     return Outcome(matrix_text(matrix), matrix.describe())
 
 
 def _show(options: Namespace) -> Outcome:
-    (matrix,) = _operands(options, options.source)
+    (matrix,) = operands_of(options, options.source)
     assert matrix is not None
     limit = whole_number("--limit", options.limit, 1)
     rows = shown_rows(matrix, options.row, limit)
@@ -230,12 +234,12 @@ def _verify(options: Namespace) -> Outcome:
     from ..api import find_mismatch
     from ..jobs.options import Options
 
-    a, b = _operands(options, options.a, options.b)
+    a, b, pairs = inputs_of(options)
     with _client(options) as client:
-        given = Options.among({**_given(options, *vars(options)), "client": client})
-        mismatch = find_mismatch(a, b, options.c, options.matmul, given)
+        checked = Options.among({**given(options, *vars(options)), **pairs, "client": client})
+        mismatch = find_mismatch(a, b, options.c, options.matmul, checked)
     text = f"It is not the product. {mismatch}" if mismatch else "It is the product."
-    if given.requirements.query.selects and not mismatch:
+    if checked.requirements.query.selects and not mismatch:
         text += (
             " Every entry that it keeps was computed again. That none is missing was checked in "
             "all rows, or if it has over 16 million cells, in a random sample of them."
@@ -254,6 +258,9 @@ COMMANDS: dict[str, Callable[[Namespace], Outcome]] = {
     "demo": _demo,
     "crossprod": _product,
     "matmul": _product,
+    "similar": _product,
+    "svd": _decomposition,
+    "pca": _decomposition,
     "plan": _plan,
     "convert": _convert,
     "info": _info,

@@ -65,13 +65,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return outcome.code
     except KeyboardInterrupt as stop:
         kind, message = "Interrupted", "Interrupted."
-        if command in ("crossprod", "matmul"):
+        if command in ("crossprod", "matmul", "similar", "svd", "pca"):
             message += " Run the same command again: a gcepc store resumes where it stopped."
         code = 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
     except Exception as error:
         kind = type(error).__name__
         message = str(error) or kind
         code = next((code for base, code in EXIT_CODES.items() if isinstance(error, base)), _BUG)
+        if errors.is_out_of_memory(error):
+            code = EXIT_CODES[MemoryError]
         if code == _BUG:
             traceback.print_exc()
             message = f"This is a bug. Please report it with the traceback above: {message}"

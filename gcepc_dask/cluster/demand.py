@@ -10,13 +10,19 @@ from __future__ import annotations
 import time
 from typing import Any
 
-_FIELDS = "host", "nthreads", "memory_limit", "status", "last_seen", "local_directory"
+_FIELDS = "name", "host", "nthreads", "memory_limit", "status", "last_seen", "local_directory"
 
 
 def install(dask_scheduler: Any) -> None:
-    """Give the scheduler the handler `gcepc_poll`, unless it has it."""
+    """Give the scheduler the handler `gcepc_poll`, unless it has it.
+
+    With each worker it lists the seconds since its last heartbeat, and the usual `interval`.
+    """
     if "gcepc_poll" in dask_scheduler.handlers:
         return
+    from distributed.metrics import time as schedulers_time
+    from distributed.scheduler import heartbeat_interval
+
     demands: dict[str, tuple[int, float]] = {}
     own_target = dask_scheduler.adaptive_target
 
@@ -32,7 +38,12 @@ def install(dask_scheduler: Any) -> None:
         standing()
         demands[job] = wanted, time.monotonic() + seconds
         workers = dask_scheduler.identity(n_workers=-1)["workers"]
-        return {name: {field: w[field] for field in _FIELDS} for name, w in workers.items()}
+        now, interval = schedulers_time(), heartbeat_interval(len(workers))
+        return {
+            address: {field: worker[field] for field in _FIELDS}
+            | {"silence": now - worker["last_seen"], "interval": interval}
+            for address, worker in workers.items()
+        }
 
     def adaptive_target(target_duration: Any = None) -> int:
         return int(max([own_target(target_duration), *standing()]))

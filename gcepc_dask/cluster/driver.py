@@ -15,19 +15,23 @@ from dask.delayed import Delayed
 from dask.utils import parse_timedelta
 
 from gcepc_storage.errors import ClusterError
-from gcepc_storage.location import Location
+from gcepc_storage.places.location import Location
 
 from .. import settings
 from ..planning.workload import Resources
 from ..worker.context import Withdrawn
+from .handshake import handshake
 from .link import Event, Link, surfaced
 from .membership import Membership
 from .nodes import bare_node, node
 from .record import Record
 from .round import PRODUCTS, Attempt, Round, plain_round
 from .state_machine import Action, StateMachine
+from .stragglers import Stragglers
 
 _LONGEST_SLEEP = 0.25
+# The most seconds that the end of a run waits to tell a frozen worker from a busy one.
+_LONGEST_DOUBT = 1.5
 # A shorter task is over before a message could stop it.
 _WORTH_CUTTING_SHORT = 0.004
 
@@ -38,14 +42,15 @@ class _Unplaced:
 
 
 class Driver:
-    """Runs rounds through `link`, whose workers must see `paths`."""
+    """Runs rounds through `link`."""
 
-    def __init__(self, link: Link, record: Record, paths: Sequence[Location] = ()) -> None:
+    def __init__(self, link: Link, record: Record) -> None:
         self.link, self.record = link, record
         self.machine = StateMachine(settings.seconds("patience"))
-        self.membership = Membership(self.machine, paths, link.known)
+        self.membership = Membership(self.machine, link.known)
         self.stragglers = 0
         self.log_decodes = True
+        self._health = Stragglers(self.machine)
         self._wait = settings.seconds("wait")
         self._alive = record.now()
         self._held = 0
@@ -56,7 +61,18 @@ class Driver:
         record.late = self.machine.late
 
     def close(self) -> None:
-        self.record.name_stragglers(self.machine.unheard(), self.membership.running_at)
+        """Name the stragglers in the record."""
+        record, health = self.record, self._health
+        deadline = record.now() + _LONGEST_DOUBT
+        while health.undecided(record.now()) and record.now() < deadline:
+            for event in self.link.events(0.02):
+                if event.kind == "workers":
+                    health.listed(event.subject, record.now())
+                elif event.kind == "answered" and isinstance(event.subject, Attempt):
+                    health.answered(event.subject.worker, record.now())
+        record.stragglers |= health.verdicts(record.now())
+        record.silences |= health.silences()
+        record.silent = {}
 
     def resources(self, memory: int | None, least: int | None = None, needed: int = 1) -> Resources:
         """The cluster, once it has `least` workers; `memory` replaces their limits.
@@ -81,8 +97,9 @@ class Driver:
         self._held = self.link.wanted = found
         return self.membership.resources(memory)
 
-    def start(self, stragglers: int, lanes: int) -> None:
-        """Wait until the workers have shown that they can do the job."""
+    def start(self, stragglers: int, lanes: int, paths: Sequence[Location] = ()) -> None:
+        """Wait until the workers have shown that they can do the job, and see `paths`."""
+        self.membership.handshake = handshake(paths)
         self.stragglers = stragglers
         self.set_lanes(lanes)
         self.run_until(lambda: bool(self.machine.workers(admitted=True)))
@@ -175,6 +192,8 @@ class Driver:
                 self.record.workers.setdefault(name, collections.Counter())
             if self.membership.update(event.subject, now):
                 self._alive = now
+            self._health.listed(event.subject, now)
+            self.record.silent, self.record.names = self._health.silent, self.membership.names
             self.link.wanted = self._workers_wanted()
             return
         if isinstance(event.subject, _Unplaced):
@@ -184,7 +203,8 @@ class Driver:
         self.link.release(attempt)
         self.membership.hear(event)
         if event.kind == "answered":
-            self._alive = self.membership.running_at[attempt.worker] = now
+            self._alive = now
+            self._health.answered(attempt.worker, now)
             self.machine.answered(attempt, event.value, now)
         elif isinstance(event.value, Withdrawn) and attempt.round not in self.machine.open:
             self.machine.answered(attempt, None, now)
@@ -226,6 +246,7 @@ class Driver:
             self.link.release(subject)
         elif action.kind == "ended":
             self.record.ended(subject)
+            self._health.ended(subject)
             if subject.outcome == "used" and subject.round.stage == self.record.stage:
                 taken = subject.ended - subject.sent
                 self._task_seconds = 0.8 * (self._task_seconds or taken) + 0.2 * taken
@@ -244,11 +265,13 @@ class Driver:
                     self.log("decode", **entry)
             responses = [subject.answers[slot].result for slot in subject.decoding.slots]
             subject.done(subject.decoding, responses)
-        elif action.kind in ("late", "lost"):
-            # A first handshake is slow whenever a worker has to load the kernels.
-            if action.kind == "lost" or subject in self.machine.workers(admitted=True):
-                self.record.stragglers[subject] = action.kind
-            self.log(f"worker-{action.kind}", worker=subject)
+        elif action.kind == "late":
+            self.log("worker-late", worker=subject)
+        elif action.kind in ("lost", "left"):
+            # An idle worker that leaves is no straggler: adaptive clusters take those away.
+            if action.kind == "lost":
+                self._health.lost.add(subject)
+            self.log("worker-lost", worker=subject)
         elif action.kind == "fatal":
             raise _fatal(subject)
 

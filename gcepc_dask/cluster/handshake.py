@@ -8,7 +8,7 @@ from typing import Any
 import cloudpickle
 
 from gcepc_storage.errors import ClusterError, GcepcError, NotFoundError
-from gcepc_storage.location import Location
+from gcepc_storage.places.location import Location
 
 from ..version import __version__
 
@@ -29,7 +29,7 @@ def handshake(paths: Sequence[Location], load_kernels: bool = True) -> Callable[
             if found != expected:
                 return "version", found
             if load_kernels:
-                importlib.import_module("gcepc_dask.worker.tasks")
+                importlib.import_module("gcepc_dask.methods")
         except ImportError as error:
             return "import", str(error)
         unseen = [str(path) for path in pickle.loads(packed) if not path.exists()]
@@ -46,8 +46,8 @@ def handshake_error(who: str, answer: Any) -> GcepcError | None:
     if kind == "path":
         return NotFoundError(
             f"{who} cannot see {detail}. Workers read the operands and write the product "
-            "themselves, so put them on a shared file system or at a URL. Temporary stores go "
-            "to the folder in the Dask setting gcepc.scratch."
+            "themselves. Put those on a shared file system or at a URL; or name a folder or URL "
+            "that every worker sees as scratch= (--scratch), to have them copied through it."
         )
     problem = (
         f"has gcepc-dask {detail}" if kind == "version" else f"cannot import gcepc-dask ({detail})"

@@ -13,7 +13,6 @@ import dataclasses
 import itertools
 import math
 import os
-import pickle
 import time
 from collections.abc import Callable
 from typing import Any
@@ -21,10 +20,8 @@ from typing import Any
 from dask.delayed import Delayed
 from distributed import Client, Future
 from distributed.comm import Comm, connect
-from distributed.protocol import to_serialize
-from distributed.protocol.pickle import dumps
 
-from ..worker.line import OPERATION
+from ..worker.line import OPERATION, from_frames, to_frames
 from .link import Event
 from .nodes import new_key
 from .round import Attempt
@@ -74,8 +71,11 @@ class Lines:
             return False
         number = next(self._numbers)
         self._calls[attempt] = line, number
-        packed = to_serialize(dumps(step.func))
-        message = {"number": number, "call": packed, "keys": [x.key for x in step.args]}
+        message = {
+            "number": number,
+            "call": to_frames(step.func),
+            "keys": [x.key for x in step.args],
+        }
         self._start(self._send, line, message, attempt)
         if now > self._pulsed + _PULSE_SECONDS:
             self._pulse = self._client.submit(os.getpid, key=new_key("probe"), workers=[name])
@@ -116,7 +116,7 @@ class Lines:
                     self._open[name] = line
                     while True:
                         reply = await line.comm.read()
-                        value = pickle.loads(reply["value"])
+                        value = from_frames(reply["value"])
                         self._tell(Event.returned(line.calls.pop(reply["number"]), value))
         finally:
             self._not_before[name] = time.monotonic() + _REST_SECONDS

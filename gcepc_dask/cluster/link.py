@@ -11,7 +11,7 @@ from typing import Any, Literal, Protocol
 
 from dask.delayed import Delayed
 
-from gcepc_storage.errors import ClusterError, GcepcError
+from gcepc_storage.errors import BudgetError, ClusterError, GcepcError, is_out_of_memory
 
 from ..worker.context import Failure
 from .round import Attempt
@@ -97,6 +97,11 @@ def surfaced(error: BaseException, what: str) -> BaseException:
     """Our own errors as they are; others inside one of ours, with the original as the cause."""
     if isinstance(error, GcepcError):
         return error
-    ours = ClusterError(f"{what}: {type(error).__name__}: {error}")
+    ours: GcepcError = ClusterError(f"{what}: {type(error).__name__}: {error}")
+    if is_out_of_memory(error):
+        ours = BudgetError(
+            f"{what}, for lack of memory: {error}. Set memory (--memory) to what a worker can "
+            "really get."
+        )
     ours.__cause__ = error
     return ours

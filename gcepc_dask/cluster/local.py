@@ -28,12 +28,13 @@ from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 
 from gcepc_storage.errors import ClusterError, InputError, InputTypeError
+from gcepc_storage.memory import allocation
+from gcepc_storage.places.leftovers import clear_up, owned_name
 
 from .. import settings
 from ..planning.budget import PROCESS_BYTES
 from ..planning.workload import Requirements, Resources
 from ..worker.context import dask_worker
-from .leftovers import clear_up, owned_name
 from .record import Record
 
 if TYPE_CHECKING:
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
     from tornado.ioloop import IOLoop
 
 _CLOSING_SECONDS = 5.0
+_LEAST_WORKER_BYTES = PROCESS_BYTES * 3 // 2
 
 _client_lock = threading.Lock()
 
@@ -78,8 +80,13 @@ def _chosen() -> bool:
         return False
 
 
-@functools.cache
 def memory_limit() -> int:
+    """What this process and its children may take."""
+    return min([_machine_memory(), *allocation.memory_limits()])
+
+
+@functools.cache
+def _machine_memory() -> int:
     """Dask's figure for this machine or container, from the one file of it that is needed."""
     spec = importlib.util.find_spec("distributed")
     assert spec and spec.origin
@@ -97,15 +104,19 @@ def workers_needed(requirements: Requirements) -> int:
 def local_resources(
     requirements: Requirements, workers: int | None, memory: int | None, least: int | None = None
 ) -> Resources:
-    """The cluster that would be started on this machine."""
+    """The cluster that would be started on this machine, or on a batch job's part of it."""
+    cpus, limit = min([CPU_COUNT, *allocation.cpu_limits()]), memory_limit()
+    fraction = settings.fraction("memory-fraction")
     if workers is None:
-        stragglers = 1 if requirements.stragglers is None else requirements.stragglers
         # As `LocalCluster` does: about as many processes as each has threads.
-        even = (n for n in range(math.ceil(CPU_COUNT**0.5), CPU_COUNT + 1) if not CPU_COUNT % n)
-        usual = CPU_COUNT if CPU_COUNT <= 4 else next(even)
-        workers = max(usual, workers_needed(requirements), stragglers + 1, least or 1)
-    memory = memory or int(memory_limit() // workers * settings.fraction("memory-fraction"))
-    return Resources(workers, max(1, CPU_COUNT // workers), memory)
+        even = (n for n in range(math.ceil(cpus**0.5), cpus + 1) if not cpus % n)
+        usual = cpus if cpus <= 4 else next(even)
+        fitting = limit // memory if memory else int(limit * fraction) // _LEAST_WORKER_BYTES
+        stragglers = requirements.stragglers
+        if stragglers is None:
+            stragglers = 1 if fitting > 1 else 0
+        workers = max(min(usual, fitting), workers_needed(requirements), stragglers + 1, least or 1)
+    return Resources(workers, max(1, cpus // workers), memory or int(limit // workers * fraction))
 
 
 @contextlib.contextmanager
@@ -117,10 +128,10 @@ def local_cluster(resources: Resources, record: Record) -> Iterator[Client]:
     """
     from distributed import Client, LocalCluster
 
-    if resources.workers * PROCESS_BYTES * 1.5 > memory_limit():
+    if resources.workers * _LEAST_WORKER_BYTES > memory_limit():
         raise InputError(
-            f"{resources.workers} local workers do not fit in this machine's "
-            f"{format_bytes(memory_limit())}. Pass the client of a larger cluster, or let one "
+            f"{resources.workers} local workers do not fit in the {format_bytes(memory_limit())} "
+            "that this process may use. Pass the client of a larger cluster, or let one "
             "worker play several with share_workers=True (--share-workers)."
         )
     with contextlib.ExitStack() as stack:

@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import collections
-from collections.abc import Sequence
 from typing import Any
-
-from gcepc_storage.location import Location
 
 from .. import settings
 from ..planning.workload import Resources
@@ -24,21 +21,19 @@ _MOST_FAILED_HANDSHAKES = 2
 
 
 class Membership:
-    """Keeps `machine` told of the workers, which must see `paths`. It updates `known`."""
+    """Keeps `machine` told of the workers. It updates `known`."""
 
-    def __init__(
-        self, machine: StateMachine, paths: Sequence[Location], known: dict[tuple[str, str], bool]
-    ) -> None:
+    def __init__(self, machine: StateMachine, known: dict[tuple[str, str], bool]) -> None:
         self.workers: dict[str, dict[str, Any]] = {}
         """What the scheduler says of each worker, by address."""
-        self.running_at: dict[str, float] = {}
-        """For each worker, the latest time at which its process is known to have been running."""
+        self.names: dict[str, str] = {}
+        """By address, the names that say more than it. Those of workers that have left stay."""
         self.listed = False
         """Whether the scheduler has been heard."""
-        self.handshake = handshake(paths)
+        self.handshake = handshake([])
         self.pending: set[Attempt] = set()
         """The handshakes that are under way."""
-        self._machine, self._updated = machine, 0.0
+        self._machine = machine
         self._most_lanes: int | None = None
         self._failures: collections.Counter[str] = collections.Counter()
         self._known = known
@@ -81,15 +76,17 @@ class Membership:
         """Take the scheduler's list. Returns whether a running worker has been heard from."""
         before, self.workers, self.listed = self.workers, workers, True
         if workers.keys() != before.keys():
+            self.names = self.names | {
+                address: worker["name"]
+                for address, worker in workers.items()
+                if _is_telling(worker["name"], address)
+            }
             self._tell_machine(now)
         beating = [
             name
             for name, w in workers.items()
             if w["last_seen"] != before.get(name, {}).get("last_seen")
         ]
-        # A heartbeat came at some time since the last list.
-        self.running_at |= dict.fromkeys(before.keys() & beating, self._updated)
-        self._updated = now
         return any(workers[name]["status"] == "running" for name in beating)
 
     def hear(self, event: Event) -> None:
@@ -98,15 +95,16 @@ class Membership:
             return
         self.pending.remove(event.subject)
         name = event.subject.worker
+        title = f"Worker {self.names[name]} at {name}" if name in self.names else f"Worker {name}"
         if event.kind == "answered":
-            if error := handshake_error(f"Worker {name}", event.value):
+            if error := handshake_error(title, event.value):
                 raise error
             self._passed.add(name)
             self._known[self._identity(name)] = True
         elif event.kind == "failed":
             self._failures[name] += 1
             if self._failures[name] > _MOST_FAILED_HANDSHAKES:
-                raise surfaced(event.value, f"Worker {name} cannot start on the job")
+                raise surfaced(event.value, f"{title} cannot start on the job")
 
     def suspect(self, name: str, now: float) -> None:
         """A task failed there. The cause may be a path it cannot see, which a handshake names."""
@@ -124,3 +122,8 @@ class Membership:
             # With a thread to spare, a worker would start a queued task beyond its memory.
             queueing = {name for name, w in self.workers.items() if w["nthreads"] == lanes[name]}
             self._machine.set_workers(lanes, now, known, queueing)
+
+
+def _is_telling(name: Any, address: str) -> bool:
+    """Dask names a worker by its address, or by a number in a cluster that it starts."""
+    return isinstance(name, str) and name not in ("", address) and not name.isdigit()

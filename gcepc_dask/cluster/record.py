@@ -4,18 +4,14 @@ from __future__ import annotations
 
 import collections
 import dataclasses
-import statistics
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 from .round import Attempt, Round
 
 TIMELINE_LIMIT = 20_000
 """Tasks and decodes that are kept one by one, so that the client's memory stays bounded."""
-
-# Overtaken by tasks this many times quicker, beyond the jitter of a round trip, is straggling.
-_OVERTAKEN, _JITTER = 2.0, 0.1
 
 _COMPILING = "compiling kernels, which later runs will find ready"
 
@@ -42,8 +38,14 @@ class Record:
     """The oldest open round of products, or else the last."""
     late: set[str] = dataclasses.field(default_factory=set)
     """The workers that are late now."""
+    silent: dict[str, float] = dataclasses.field(default_factory=dict)
+    """The workers that send no heartbeats now, and for how long they have not."""
+    names: dict[str, str] = dataclasses.field(default_factory=dict)
+    """By address, the workers' own names, where they say more."""
     workers: dict[str, collections.Counter[str]] = dataclasses.field(default_factory=dict)
     stragglers: dict[str, str] = dataclasses.field(default_factory=dict)
+    silences: dict[str, float] = dataclasses.field(default_factory=dict)
+    """Like `stragglers`, it is filled in at the end."""
     timeline: collections.deque[dict[str, Any]] = dataclasses.field(
         default_factory=lambda: collections.deque(maxlen=TIMELINE_LIMIT)
     )
@@ -80,41 +82,6 @@ class Record:
                 "outcome": attempt.outcome,
             }
         )
-        taken = round_.seconds_taken() if attempt.outcome == "withdrawn" else None
-        if taken is not None and end - attempt.sent > _OVERTAKEN * taken + _JITTER:
-            self.stragglers.setdefault(attempt.worker, "overtaken")
-
-    def name_stragglers(self, unheard: list[str], running_at: Mapping[str, float]) -> None:
-        """Settle the list at the end of a run, now that it is known how long tasks take.
-
-        A worker that was running after its last task was due is not frozen, only "slow".
-        """
-        taken = collections.defaultdict(list)
-        for task in self.timeline:
-            if task["outcome"] == "used":
-                taken[task["stage"]].append(task["end"] - task["start"])
-        usual = {stage: statistics.median(seconds) for stage, seconds in taken.items()}
-        slow = {
-            task["worker"]
-            for task in self.timeline
-            if task["end"] - task["start"] > _OVERTAKEN * usual.get(task["stage"], 0) + _JITTER
-        }
-        for worker in unheard:
-            asked = min((t["start"] for t in self.timeline if t["worker"] == worker), default=0)
-            if self.now() - asked > _OVERTAKEN * max(usual.values(), default=0):
-                self.stragglers[worker] = "silent"
-        last = {task["worker"]: task for task in self.timeline}
-        due = {
-            worker: task["start"] + _OVERTAKEN * usual.get(task["stage"], 0)
-            for worker, task in last.items()
-            if task["outcome"] not in ("used", "unused")
-        }
-        # Some were late only by a poor estimate: the others took as long.
-        for worker, how in list(self.stragglers.items()):
-            if how == "late" and worker not in slow and worker not in self.late:
-                del self.stragglers[worker]
-            elif how != "lost" and running_at.get(worker, 0) > due.get(worker, 0):
-                self.stragglers[worker] = "slow"
 
     def decoded(self, round_: Round) -> dict[str, Any]:
         decoding = round_.decoding

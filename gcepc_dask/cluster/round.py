@@ -53,6 +53,8 @@ class Round:
         Whether tasks are so short that letting them finish is cheaper than withdrawing them.
     cut
         Gives rounds that do the same work between them, at most so many.
+    least_redone
+        The least part of a task that is left to an attempt which goes on from a checkpoint.
     """
 
     def __init__(
@@ -67,12 +69,13 @@ class Round:
         homes: Mapping[int, str] | None = None,
         brief: bool = False,
         cut: Callable[[int], list[Round]] | None = None,
+        least_redone: float = 1.0,
     ) -> None:
         self.stage, self.code, self.seconds = stage, code, seconds
         self.task, self.done, self.unused, self.homes, self.brief = task, done, unused, homes, brief
-        self._cut = cut
+        self._cut, self.least_redone = cut, least_redone
         self.pieces: list[Round] = []
-        self.whole: Round | None = None
+        self.parent: Round | None = None
         """The round of which this is a piece."""
         self.number = -1
         self.running: dict[Attempt, None] = {}
@@ -108,7 +111,7 @@ class Round:
         assert self._cut is not None
         self.pieces, self._cut = self._cut(most), None
         for piece in self.pieces:
-            piece.whole = self
+            piece.parent = self
             piece.played.update(attempt.worker for attempt in self.running)
         return self.pieces
 
@@ -154,7 +157,7 @@ class Round:
     def spare_slots(self) -> Iterator[int]:
         """Slots that nobody has, and that would help if another stalled. Oldest risk first."""
         # The task that does the whole is one more copy of each piece.
-        if self.whole and len(self.whole.running) + len(self.running) >= self.code.scheme.workers:
+        if self.parent and len(self.parent.running) + len(self.running) >= self.code.scheme.workers:
             return
         waiting = dict.fromkeys(self._part(attempt.slot) for attempt in self.running)
         if len(self._parts) > 1:

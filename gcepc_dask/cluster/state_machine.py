@@ -43,7 +43,16 @@ class Action:
     """What the driver must do or note. The subject is an attempt, a round or a worker."""
 
     kind: Literal[
-        "send", "handshake", "probe", "withdraw", "ended", "decoded", "late", "lost", "fatal"
+        "send",
+        "handshake",
+        "probe",
+        "withdraw",
+        "ended",
+        "decoded",
+        "late",
+        "lost",
+        "left",
+        "fatal",
     ]
     subject: Any
 
@@ -72,6 +81,11 @@ class StateMachine:
         return not self.open and self._source is None
 
     @property
+    def lanes(self) -> int:
+        """Of all workers together."""
+        return self._lanes
+
+    @property
     def next_time(self) -> float | None:
         """When `step` may next have something to do, if nothing happens before."""
         return self._timers[0][0] if self._timers else None
@@ -79,9 +93,13 @@ class StateMachine:
     def workers(self, admitted: bool | None = None) -> list[str]:
         return [name for name, w in self._workers.items() if admitted in (None, w.admitted)]
 
-    def unheard(self) -> list[str]:
-        """The workers that were asked for something, and have never answered."""
-        return [name for name, w in self._workers.items() if w.attempts and not w.heard]
+    def unheard(self) -> dict[str, float]:
+        """The workers that have never answered, and when each was first asked for something."""
+        return {name: w.first_asked for name, w in self._workers.items() if w.is_unheard}
+
+    def is_awaited(self, name: str) -> bool:
+        """Whether a worker owes an answer."""
+        return name in self._workers and bool(self._workers[name].attempts)
 
     # Events.
 
@@ -108,7 +126,7 @@ class StateMachine:
         """
         for name in [name for name in self._workers if name not in lanes]:
             worker = self._workers.pop(name)
-            self._actions.append(Action("lost", name))
+            self._actions.append(Action("lost" if worker.attempts else "left", name))
             self._idle.pop(name, None)
             self.late.discard(name)
             self._places_ahead -= worker.ahead
@@ -142,10 +160,10 @@ class StateMachine:
         if round_ not in self.open or not round_.answer(attempt):
             self._settle(attempt, "unused")
         elif round_.decoding:
-            decoded = round_.whole.pieces if round_.whole else [round_]
+            decoded = round_.parent.pieces if round_.parent else [round_]
             if all(each.decoding for each in decoded):
                 self._actions += [Action("decoded", each) for each in decoded]
-                self._close(round_.whole or round_, now, decoded)
+                self._close(round_.parent or round_, now, decoded)
             else:
                 self._withdraw(round_, now)
 
@@ -189,7 +207,7 @@ class StateMachine:
     def abandon(self, now: float) -> None:
         """Give up all open rounds and those to come. The machine can then take new ones."""
         self._source = None
-        for round_ in [round_ for round_ in self.open if not round_.whole]:
+        for round_ in [round_ for round_ in self.open if not round_.parent]:
             self._close(round_, now)
         # An interrupt may have come between any action and its being carried out.
         for name, worker in self._workers.items():
@@ -246,7 +264,7 @@ class StateMachine:
         self._review(name)
 
     def _begin(self, attempt: Attempt) -> None:
-        self._workers[attempt.worker].attempts[attempt] = None
+        self._workers[attempt.worker].begin(attempt)
         self._set_timer(attempt.deadline, attempt)
         # To the back of the queue, so that rounds rotate over the workers.
         self._idle.pop(attempt.worker, None)
@@ -328,20 +346,20 @@ class StateMachine:
 
     def _offer(self, now: float, spare: bool) -> bool:
         """Give idle workers to the rounds, oldest first. Stops with True at one that it divides."""
-        book, served, whole = self._with_spares if spare else self._needy, [], None
+        book, served, undivided = self._with_spares if spare else self._needy, [], None
         for round_ in book:
             if not self._idle:
                 break
             if self._divisible(round_, spare):
-                whole = round_
+                undivided = round_
                 break
             if round_.pieces or self._fill(round_, now, spare):
                 served.append(round_)
         for round_ in served:
             del book[round_]
-        for piece in whole.divide(self._lanes - 1) if whole else ():
+        for piece in undivided.divide(self._lanes - 1) if undivided else ():
             self.add(piece)
-        return whole is not None
+        return undivided is not None
 
     def _divisible(self, round_: Round, spare: bool) -> bool:
         if not (round_.divisible and self._lanes > 2):
@@ -366,7 +384,7 @@ class StateMachine:
                 place = placement.against_the_rules(*choice, healthy)
             if not place:
                 return False
-            self._send(round_, *place, now, spare or bool(round_.whole and round_.whole.running))
+            self._send(round_, *place, now, spare or bool(round_.parent and round_.parent.running))
 
     def _send(self, round_: Round, slot: int, name: str, now: float, spare: bool) -> None:
         pace = self._pace.get(round_.stage)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import concurrent.futures
 import functools
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -54,6 +55,7 @@ class ThreadLink(Link):
         yield from super().events(timeout if self._listed else 0)
         self._listed = True
         worker = {"nthreads": self._threads, "status": "running", "last_seen": time.monotonic()}
+        worker |= {"name": None, "silence": 0.0, "interval": math.inf}
         yield Event("workers", dict.fromkeys(self._pools, worker))
 
     def submit(self, stage: str, tasks: dict[Attempt, Delayed]) -> None:

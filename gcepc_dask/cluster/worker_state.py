@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 
 from .round import Attempt
 
@@ -19,11 +20,20 @@ class WorkerState:
     attempts: dict[Attempt, None] = dataclasses.field(default_factory=dict)
     admitted: bool = False
     heard: bool = False
+    first_asked: float = math.inf
     queues: bool = False
     """Whether it keeps tasks beyond its lanes waiting."""
     ahead: int = 0
     """How many attempts it may have beyond its lanes."""
     _prompt: int = 0
+
+    @property
+    def is_unheard(self) -> bool:
+        return bool(self.attempts) and not self.heard
+
+    def begin(self, attempt: Attempt) -> None:
+        self.attempts[attempt] = None
+        self.first_asked = min(self.first_asked, attempt.sent)
 
     def earn(self, short: bool, seconds: float) -> int:
         """Note an answer to a task that was `short` or not. Returns what `ahead` may be now."""

@@ -7,8 +7,8 @@ import math
 import numbers
 from typing import Any
 
-from gcepc_storage import presentation
 from gcepc_storage.errors import InputError, InputTypeError
+from gcepc_storage.matrices import hooks
 
 POINTS = ("auto", "equispaced")
 DECODING_RULES = ("earliest", "groups")
@@ -34,13 +34,16 @@ class Scheme:
     Parameters
     ----------
     k_a, k_b : int
-        How many column panels of `a`, and of `b`, are mixed into one share.
+        How many column panels of `a`, and of `b`, are mixed into one share. More give smaller
+        shares, at the cost of fill-in, reading and rounding.
     k_p : int
-        A worker reads the equivalent of 1/k_p of the inner dimension.
+        A worker reads the equivalent of 1/k_p of the inner dimension. More mean more responses.
     delta_p : int
-        How many row blocks are mixed into one share (Δp), from 1 to `k_p`.
+        How many row blocks are mixed into one share (Δp), from 1 to `k_p`. More mostly lower the
+        threshold, at the same costs as `k_a`.
     groups : int, optional
-        The number of groups (c). By default `groups_needed`, the fewest that decode.
+        The number of groups (c). By default `groups_needed`, the fewest that decode. More
+        survive more stragglers, on more workers.
     points : {"auto", "equispaced"}
         "auto" is a real Fourier basis on the circle, stable at every degree. "equispaced" is
         the paper's choice, monomials on [-1, 1], which loses accuracy as the degree grows.
@@ -93,7 +96,7 @@ class Scheme:
 
     @property
     def group_size(self) -> int:
-        """Workers in a group (η), which is also the number of distinct shares in it."""
+        """Workers in a group (η = p/Δp), which is also the number of distinct shares in it."""
         return math.lcm(self.delta_p, self.k_p) // self.delta_p
 
     @property
@@ -102,22 +105,25 @@ class Scheme:
 
     @property
     def group_threshold(self) -> int:
-        """Responses that complete a group (η − κ)."""
+        """Responses that complete a group (η − κ, where κ = p/k_p − 1)."""
         return self.group_size - self._shares_per_worker + 1
 
     @property
     def groups_needed(self) -> int:
-        """Complete groups that always decode (K)."""
+        """Complete groups that always decode (K = k_a·k_b·Δp + Δp − 1)."""
         return (self.k_a * self.k_b + 1) * self.delta_p - 1
 
     @property
     def workers(self) -> int:
-        """Workers in one round (N)."""
+        """Workers in one round (N = η·c)."""
         return self.group_size * self.groups
 
     @property
     def threshold(self) -> int:
-        """Responses that always decode, whichever they are (τ)."""
+        """Responses that always decode, whichever they are.
+
+        This is the paper's τ = (η − κ − 1)·c + (κ + 1)(K − 1) + 1.
+        """
         short = (self.group_threshold - 1) * self.groups
         return short + self._shares_per_worker * (self.groups_needed - 1) + 1
 
@@ -137,7 +143,7 @@ class Scheme:
         return self.delta_p * self.k_b
 
     def _repr_html_(self) -> str | None:
-        return presentation.render(self, "html")
+        return hooks.render(self, "html")
 
 
 def mixes(scheme: Scheme) -> bool:

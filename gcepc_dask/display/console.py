@@ -7,10 +7,10 @@ import time
 from typing import TextIO
 
 from .status import Status
-from .units import counted
 
 _BAR = 20
 _LOG_SECONDS = 30.0
+_MOST_NAMED = 3
 
 
 class Console:
@@ -19,6 +19,7 @@ class Console:
         self.live = stream.isatty() and os.environ.get("TERM") != "dumb"
         self._linked = False
         self._logged = ""
+        self._logged_silent: set[str] = set()
         self._next_log = 0.0
 
     def draw(self, status: Status) -> None:
@@ -32,7 +33,8 @@ class Console:
             if status.fraction is not None and (width := min(_BAR, room - len(line) - 3)) > 4:
                 line += f" [{'#' * int(status.fraction * width):-<{width}}]"
             self._write(line[:room])
-        elif status.stage != self._logged or time.monotonic() > self._next_log:
+        elif self._is_news(status) or time.monotonic() > self._next_log:
+            self._logged_silent = set(status.silent)
             self._logged, self._next_log = status.stage, time.monotonic() + _LOG_SECONDS
             self._write(f"{line}\n")
 
@@ -40,11 +42,15 @@ class Console:
         """Leave `status` as the last word, or else nothing."""
         self._write(f"{_line(status)}\n" if status and status.stage != self._logged else "")
 
+    def _is_news(self, status: Status) -> bool:
+        return status.stage != self._logged or status.silent.keys() != self._logged_silent
+
     def _write(self, text: str) -> None:
         self._stream.write(f"\r\x1b[K{text}" if self.live else text)
         self._stream.flush()
 
 
 def _line(status: Status) -> str:
-    late = f", {counted(len(status.late), 'worker')} late" if status.late else ""
-    return f"gcepc: {status.stage}: {status.detail}{late}"
+    # Warnings come first, since a terminal cuts off the end.
+    parts = [*status.warnings(_MOST_NAMED), f"{status.stage}: {status.detail}"]
+    return f"gcepc: {'; '.join(parts)}"

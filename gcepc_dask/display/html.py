@@ -13,6 +13,7 @@ from ..jobs.figures import RunFigures
 from . import summaries
 from .svg import timeline_svg
 from .timeline import COLOURS, timeline_of
+from .workers import worker_name
 
 _PAGE_STYLE = """
 :root { color-scheme: light dark }
@@ -83,7 +84,9 @@ def _workers_table(report: RunFigures) -> str:
         return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
 
     rows = [row("th", "worker", *summaries.OUTCOMES, "straggler")]
-    for name, counts in sorted(report.workers.items()):
+    for address, counts in sorted(report.workers.items()):
         numbers = (f"{counts.get(outcome, 0):,}" for outcome in summaries.OUTCOMES)
-        rows.append(row("td", name, *numbers, report.stragglers.get(name, "")))
+        name, how = worker_name(address, report.worker_names), report.stragglers.get(address)
+        straggling = summaries.straggling(how, report.silences.get(address)) if how else ""
+        rows.append(row("td", name, *numbers, straggling))
     return f'<table class="counts">{"".join(rows)}</table>'

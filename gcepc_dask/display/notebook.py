@@ -8,10 +8,9 @@ from typing import Any
 
 from .html import legend
 from .status import Slot, Status
-from .units import host_and_port
 
 _COLOURS = {"answered": "#0072b2", "working": "#56b4e9", "late": "#d55e00", "not needed": "#8885"}
-_MOST_LABELLED_GROUPS, _MOST_LABELLED_SLOTS, _MOST_SLOTS, _MOST_LATE = 6, 48, 1024, 8
+_MOST_LABELLED_GROUPS, _MOST_LABELLED_SLOTS, _MOST_SLOTS, _MOST_NAMED = 6, 48, 1024, 8
 
 
 def in_notebook() -> bool:
@@ -26,7 +25,8 @@ class Notebook:
         self._handle: Any = None
 
     def draw(self, status: Status) -> None:
-        self._show(status_html(status), f"{status.stage}: {status.detail}")
+        lines = [f"{status.stage}: {status.detail}", *status.warnings(_MOST_NAMED)]
+        self._show(status_html(status), "\n".join(lines))
 
     def close(self, status: Status | None) -> None:
         """Leave `status` as the last word, or else nothing."""
@@ -57,10 +57,8 @@ def status_html(status: Status) -> str:
     ]
     if 0 < sum(map(len, status.groups)) <= _MOST_SLOTS:
         parts.append(_grid(status))
-    if status.late:
-        more = len(status.late) - _MOST_LATE
-        names = ", ".join(status.late[:_MOST_LATE]) + (f" and {more} more" if more > 0 else "")
-        parts.append(f'<div><b style="color:{_COLOURS["late"]}">Late</b> {escape(names)}</div>')
+    for warning in status.warnings(_MOST_NAMED):
+        parts.append(f'<div><b style="color:{_COLOURS["late"]}">{escape(warning)}</b></div>')
     return f"<div>{''.join(parts)}</div>"
 
 
@@ -83,5 +81,5 @@ def _box(slot: Slot, roomy: bool) -> str:
     return (
         f'<div title="{escape(f"{slot.worker} {slot.state}".strip())}" style="{shape};'
         f'margin-bottom:2px;border-radius:2px;color:{ink};background:{_COLOURS[slot.state]}">'
-        f"{escape(host_and_port(slot.worker)) if roomy else ''}</div>"
+        f"{escape(slot.worker) if roomy else ''}</div>"
     )

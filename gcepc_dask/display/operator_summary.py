@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from ..coding.scheme import mixes
-from ..planning.operator_layout import OperatorLayout
+from ..planning.operator.form import OperatorLayout
 from .summaries import Summary, headline, scheme_name, stall_tolerance
 from .units import size
 
@@ -16,7 +16,7 @@ def of_operator(plans: Sequence[OperatorLayout], tolerance: int, closed: bool) -
     gist = headline((a.height, a.width), plans[-1].numerics.working, a.sparse)
     if gram:
         metric = plans[0].numerics.query.metric
-        name = "Gram" if metric == "dot" else metric
+        name = "Gram" if metric.is_the_sum else metric.name
         gist = f"{a.width:,} × {a.width:,}, the {name} matrix of {gist}"
     if closed:
         return Summary("Operator", f"{gist}, closed", [])

@@ -6,14 +6,16 @@ import contextlib
 
 import numpy as np
 
-from gcepc_storage import blocks
-from gcepc_storage.entries import block_entries
 from gcepc_storage.errors import GcepcError
-from gcepc_storage.matrix import Matrix
+from gcepc_storage.matrices.matrix import Matrix
+from gcepc_storage.memory import blocks
+from gcepc_storage.memory.entries import block_entries
 from gcepc_storage.store.stored_matrix import StoredMatrix
-from gcepc_storage.windowed import Transposed
+from gcepc_storage.views.transposed import Transposed
 
-_CELLS, _PIXELS, _SHADES = 48, 144, 8
+_CELLS, _PIXELS, _SHADES = 48, 144, 16
+# The opacity of an average cell, in a matrix that is nearly empty and in one that is full.
+_EMPTY, _FULL = 0.06, 0.7
 # What may be read for a picture. Each read from a remote store is a few requests.
 _LOCAL_READS, _REMOTE_READS, _ENTRIES = 192, 8, 2**20
 
@@ -24,17 +26,21 @@ def picture(matrix: Matrix) -> str:
     if not isinstance(stored, StoredMatrix) or not all(matrix.shape):
         return ""
     with contextlib.suppress(GcepcError):
-        weights = _weights(stored)
-        return _svg(weights if stored is matrix else weights.T, matrix.shape)
+        weights, fill = _sampled(stored)
+        return _svg(_opacities(weights if stored is matrix else weights.T, fill), matrix.shape)
     return ""
 
 
-def _weights(matrix: StoredMatrix) -> np.ndarray:
-    """For each cell of the picture: its entries, or their summed magnitudes if all are stored."""
+def _sampled(matrix: StoredMatrix) -> tuple[np.ndarray, float]:
+    """A weight for each cell of the picture, and the part of the matrix that is not zero.
+
+    A cell weighs its entries, or their magnitudes if the matrix is dense.
+    """
     cells = np.minimum(matrix.shape, _CELLS)
     weights, reads = np.zeros(cells), _LOCAL_READS if matrix.folder.local else _REMOTE_READS
     edges = [-(-np.arange(n + 1) * side // n) for n, side in zip(cells, matrix.shape, strict=True)]
     tiles = matrix.tiles[:: -(-len(matrix.tiles) // reads) or 1]
+    entries = 0.0
     for tile in tiles:
         view = matrix.crop(tile.rows, tile.cols)
         lines = tile.cols if tile.transposed else tile.rows
@@ -58,12 +64,22 @@ def _weights(matrix: StoredMatrix) -> np.ndarray:
                     for e, x in zip(edges, (rows, cols), strict=True)
                 ]
                 np.add.at(weights, tuple(at), sizes * (len(band) / len(sample)))
-    return weights / np.outer(*map(np.diff, edges))
+                entries += np.count_nonzero(sizes) * len(band) / len(sample)
+    entries *= len(matrix.tiles) / max(1, len(tiles))
+    fill = min(1.0, entries / matrix.shape[0] / matrix.shape[1])
+    return weights / np.outer(*map(np.diff, edges)), fill
 
 
-def _svg(weights: np.ndarray, shape: tuple[int, int]) -> str:
-    down, across = weights.shape
-    shades = np.ceil(np.sqrt(weights / (weights.max() or 1)) * _SHADES)
+def _opacities(weights: np.ndarray, fill: float) -> np.ndarray:
+    """The picture is as dark as the matrix is full, and a cell darker as it exceeds the mean."""
+    relative = weights / (weights.max() or 1)
+    usual = _EMPTY + (_FULL - _EMPTY) * np.sqrt(fill)
+    return np.asarray(np.minimum(1, usual * np.sqrt(relative / (relative.mean() or 1))))
+
+
+def _svg(opacities: np.ndarray, shape: tuple[int, int]) -> str:
+    down, across = opacities.shape
+    shades = np.where(opacities > 0, np.maximum(1, np.round(opacities * _SHADES)), 0)
     paths = "".join(
         f'<path opacity="{shade / _SHADES:g}" d="'
         + "".join(f"M{j} {i}h1v1h-1z" for i, j in np.argwhere(shades == shade).tolist())

@@ -5,8 +5,8 @@ from __future__ import annotations
 import functools
 from typing import Any
 
-from gcepc_storage.matrix import Matrix
-from gcepc_storage.presentation import Form
+from gcepc_storage.matrices.hooks import Form
+from gcepc_storage.matrices.matrix import Matrix
 
 from . import summaries
 from .html import html_table

@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from gcepc_storage.errors import InputError
-from gcepc_storage.matrix import Matrix
+from gcepc_storage.matrices.matrix import Matrix
+from gcepc_storage.matrices.ranking import Order
 
 _CORNER_ROWS, _CORNER_COLUMNS = 5, 6
 # Rows that are looked through for some that have entries, and labels for one that is nearly right.
@@ -19,13 +20,18 @@ _WIDEST_LABEL = 60
 
 
 def shown_rows(matrix: Matrix, wanted: Sequence[str] | None, limit: int) -> list[dict[str, Any]]:
-    """As JSON values: each row's `limit` largest entries. By default, of the first rows."""
+    """As JSON values: each row's `limit` best entries. By default, of the first rows."""
     if wanted:
         rows = [row for name in wanted for row in _rows_named(matrix, name)]
     else:
         rows = list(range(min(matrix.shape[0], _SEARCHED_ROWS if matrix.sparse else _CORNER_ROWS)))
     block = matrix[rows]
-    block = sp.csr_array(block.astype(np.float32) if block.dtype == np.float16 else block)
+    block = block.astype(np.float32) if block.dtype == np.float16 else block
+    if matrix.sparse or matrix.ranking.order is not Order.SMALLEST:
+        block = sp.csr_array(block)
+    else:
+        # A distance of 0 is an entry, and the best.
+        block = sp.csr_array((block.ravel(), np.indices(block.shape).reshape(2, -1)), block.shape)
     found = [_row(matrix, row, block[[at]], limit) for at, row in enumerate(rows)]
     return found if wanted else ([row for row in found if row["entries"]] or found)[:_CORNER_ROWS]
 
@@ -55,7 +61,7 @@ def _label(matrix: Matrix, axis: int, line: int) -> Any:
 
 def _row(matrix: Matrix, row: int, entries: Any, limit: int) -> dict[str, Any]:
     values = entries.data
-    sizes = np.abs(values) if values.dtype.kind == "c" else values
+    sizes = np.abs(values) if values.dtype.kind == "c" else matrix.ranking.order.merits(values)
     best = np.lexsort((-entries.indices, sizes, ~np.isnan(sizes)))[::-1][:limit]
     listed = [
         {"column": column, "label": _label(matrix, 1, column), "value": _plain(value)}

@@ -9,19 +9,21 @@ from typing import NamedTuple
 from ..cluster.record import Record
 from ..cluster.round import Round
 from .units import counted, duration
+from .workers import no_heartbeat, worker_name
 
 _DOING = {
     "staging": "staging the operands",
     "profile": "measuring the operands",
     "retile": "re-tiling",
-    "norms": "measuring columns",
     "moments": "measuring columns",
+    "ranking": "ranking the values",
     "join": "dealing rows to panels",
     "sample": "sampling the answer",
     "check": "checking earlier tiles",
     "product": "multiplying",
     "encode": "encoding",
     "verify": "verifying",
+    "scores": "computing scores",
 }
 
 
@@ -37,16 +39,29 @@ class Status:
     detail: str
     fraction: float | None
     """Of the stage, where that is known."""
+    silent: dict[str, str]
+    """By their names, what there is to say of the workers whose heartbeats have stopped."""
     late: list[str]
+    """The others that have passed a deadline."""
     dashboard: str | None
     groups: list[list[Slot]]
     """The slots of the oldest open round of products, or else of the last."""
+
+    def warnings(self, most: int) -> list[str]:
+        """Such as "node1: no heartbeat for 6 s", for so many workers."""
+        found = [f"{name}: {words}" for name, words in self.silent.items()]
+        found += [f"{name}: late" for name in self.late]
+        if len(found) > most:
+            found[most:] = [f"{len(found) - most:,} more stalled or late"]
+        return found
 
 
 def status_of(record: Record) -> Status:
     """This may be called while another thread changes `record`, so it loops over copies only."""
     now, done, steps, round_ = record.now(), record.steps_done, record.steps, record.coded
-    finished, late = record.stage == "done", record.late.copy()
+    finished, silent, names = record.stage == "done", record.silent, record.names
+    # Until a task of the stage has ended, deadlines rest on a guess, and kernels are being loaded.
+    late = record.late.copy() if done and not finished else set()
     words, resumed = [], 0.0
     if record.tiles and record.stage in ("product", "done"):
         words.append(f"{record.tiles_done:,} of {counted(record.tiles, 'tile')}")
@@ -71,17 +86,19 @@ def status_of(record: Record) -> Status:
         else resumed + (1 - resumed) * min(1.0, done / steps)
         if steps
         else None,
-        late=sorted(late),
+        silent={worker_name(w, names): no_heartbeat(silent[w]) for w in sorted(silent)},
+        late=sorted(worker_name(address, names) for address in late - silent.keys()),
         dashboard=record.dashboard if served and running else None,
-        groups=_groups(round_, late) if round_ else [],
+        groups=_groups(round_, late | silent.keys(), names) if round_ else [],
     )
 
 
-def _groups(round_: Round, late: set[str]) -> list[list[Slot]]:
+def _groups(round_: Round, late: set[str], names: dict[str, str]) -> list[list[Slot]]:
     scheme = round_.code.scheme
     slots = [Slot("not needed")] * scheme.workers
     for attempt in round_.running.copy():
-        slots[attempt.slot] = Slot("late" if attempt.worker in late else "working", attempt.worker)
+        state = "late" if attempt.worker in late else "working"
+        slots[attempt.slot] = Slot(state, worker_name(attempt.worker, names))
     for slot, attempt in round_.answers.copy().items():
-        slots[slot] = Slot("answered", attempt.worker)
+        slots[slot] = Slot("answered", worker_name(attempt.worker, names))
     return [slots[i : i + scheme.group_size] for i in range(0, len(slots), scheme.group_size)]

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import collections
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from gcepc_storage.matrix import Matrix
+from gcepc_storage.matrices.matrix import Matrix
 
 from ..coding.scheme import Scheme, kind_of, mixes
 from ..jobs.figures import RunFigures
 from ..planning.plan import Plan
 from .units import counted, duration, size
+from .workers import no_heartbeat, worker_name
 
 OUTCOMES = "used", "unused", "withdrawn", "lost", "failed"
 
@@ -48,7 +50,10 @@ def of_scheme(scheme: Scheme) -> Summary:
 
 
 def of_matrix(matrix: Matrix) -> Summary:
-    return Summary("Matrix", headline(matrix.shape, matrix.dtype, matrix.sparse), facts(matrix))
+    rows = facts(matrix)
+    if matrix.is_transposed and matrix.location:
+        rows.insert(1, ("read as", "its transpose"))
+    return Summary("Matrix", headline(matrix.shape, matrix.dtype, matrix.sparse), rows)
 
 
 def of_plan(plan: Plan) -> Summary:
@@ -66,15 +71,17 @@ def of_plan(plan: Plan) -> Summary:
         ("why", plan.reason),
         ("answer", _answer(plan)),
         ("stalls", stall_tolerance(plan.stragglers)),
-        ("accuracy", _accuracy(plan.bound, plan.metric)),
+        ("accuracy", _accuracy(plan.bound, plan)),
         ("product", f"{product}, {entries}{size(plan.nbytes)}"),
         (
             "layout",
-            f"{down} × {across} tiles, {counted(plan.bands, 'band')} of the inner dimension, "
+            f"{down} × {across} panels, {counted(plan.bands, 'band')} of the inner dimension, "
             f"{counted(plan.rounds, 'round')}",
         ),
+        ("method", plan.method),
         ("memory", f"up to {size(plan.memory)} a worker, of {size(plan.memory_allowed)} allowed"),
         ("traffic", f"{size(plan.bytes_read)} read, {size(plan.bytes_moved)} moved{retiled}"),
+        ("staged", _staged(plan)),
         ("work", f"{plan.redundancy:.2f}× the multiplications of the plain product"),
         ("model time", duration(plan.seconds)),
         ("alternatives", "\n".join(others)),
@@ -90,16 +97,18 @@ def of_report(report: RunFigures, files: bool = False) -> Summary:
     for counts in report.workers.values():
         tasks.update(counts)
     resumed = f", {report.tiles_resumed:,} of them resumed" if report.tiles_resumed else ""
-    accuracy = _accuracy(report.bound, report.plan.metric)
+    accuracy = _accuracy(report.bound, report.plan)
     if report.bound and report.amplification > 1:
         accuracy += f"; decoding amplified rounding {report.amplification:,.1f}×"
     rows = [
-        ("tiles", f"{report.tiles:,}{resumed}"),
+        ("tiles", f"{report.tiles:,}{resumed}{_what_tiles_are(report)}"),
         ("accuracy", accuracy),
         ("stalls", stall_tolerance(report.tolerance)),
-        ("stragglers", _stragglers(report)),
+        ("stragglers", stragglers_of(report.stragglers, report.silences, report.worker_names)),
         ("tasks", ", ".join(f"{tasks[o]:,} {o}" for o in OUTCOMES if tasks[o]) or "none"),
     ]
+    if report.plan.staged:
+        rows.append(("staged", _staged(report.plan)))
     if files:
         rows[:0] = ("operands", "\n".join(report.operands)), ("output", report.output)
     workers = counted(report.plan.workers, "worker")
@@ -128,20 +137,51 @@ def stall_tolerance(stragglers: int) -> str:
     return f"any {counted(stragglers, 'worker')} may stall for ever"
 
 
-def _accuracy(bound: float, metric: str) -> str:
-    scale = {"dot": "·‖a_i‖·‖b_j‖", "covariance": "·σ_i·σ_j"}.get(metric, "")
+def _accuracy(bound: float, plan: Plan) -> str:
+    scale = f"·{plan.error_scale}" if plan.error_scale else ""
     return f"each entry within {bound:.1e}{scale}" if bound else "exact"
 
 
+def _staged(plan: Plan) -> str:
+    if not plan.staged:
+        return ""
+    return f"{', '.join(plan.staged)}: hidden from the workers, so copied through the scratch space"
+
+
 def _answer(plan: Plan) -> str:
-    words = [plan.metric] * (plan.metric != "dot")
+    words = [plan.metric] if plan.metric != Plan.metric else []
     words += [f"the top {plan.top_k:,} of each row"] if plan.top_k else []
-    words += [f"at least {plan.threshold:g}"] if plan.threshold is not None else []
+    limit = "at most" if plan.order == "smallest" else "at least"
+    words += [f"{limit} {plan.threshold:g}"] if plan.threshold is not None else []
+    words += plan.qualifiers
     return ", ".join(words + ["no diagonal"] * (not plan.diagonal))
 
 
-def _stragglers(report: RunFigures) -> str:
-    named = [f"{w}, {_STRAGGLING.get(how, how)}" for w, how in sorted(report.stragglers.items())]
+def _what_tiles_are(report: RunFigures) -> str:
+    """If there is not one for each pair of panels."""
+    down, across = report.plan.tiles
+    if report.tiles == down * across:
+        return ""
+    if report.plan.top_k and across > 1:
+        return f"; each holds its rows' best of all {across:,} panels of columns"
+    return f"; the other pairs of the {down:,} × {across:,} panels are mirror images or empty"
+
+
+def straggling(how: str, silence: float | None) -> str:
+    """What a word of `report.stragglers` means."""
+    words = _STRAGGLING.get(how, how)
+    if silence is None:
+        return words
+    return f"{no_heartbeat(silence)}, {'then running again' if how == 'slow' else words}"
+
+
+def stragglers_of(
+    stragglers: Mapping[str, str], silences: Mapping[str, float], names: Mapping[str, str]
+) -> str:
+    named = sorted(
+        f"{worker_name(address, names)}: {straggling(how, silences.get(address))}"
+        for address, how in stragglers.items()
+    )
     if len(named) > _MOST_NAMED:
         named[_MOST_NAMED:] = [f"and {len(named) - _MOST_NAMED:,} more, in report.stragglers"]
     return "\n".join(named) or "none"

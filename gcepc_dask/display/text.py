@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 
-from gcepc_storage.matrix import Matrix
+from gcepc_storage.matrices.matrix import Matrix
 
 from . import summaries
 

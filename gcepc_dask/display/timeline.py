@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ..cluster.round import PRODUCTS
 from ..jobs.figures import RunFigures
-from .units import host_and_port
+from .workers import worker_name
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart on light and on dark.
 COLOURS = {
@@ -62,7 +62,8 @@ def timeline_of(report: RunFigures) -> Timeline:
             bar = Bar(task["start"], task["end"], top, height)
             bars["other stages" if routine else task["outcome"]].append(bar)
         how = report.stragglers.get(name)
-        rows.append(Row(host_and_port(name) + (f" ({how})" if how else ""), bool(how)))
+        label = worker_name(name, report.worker_names) + (f" ({how})" if how else "")
+        rows.append(Row(label, bool(how)))
     # Starting a cluster or staging a file can dwarf the tasks, so the axis spans only those.
     start = min((task["start"] for task in report.timeline), default=0.0)
     end = max((task["end"] for task in report.timeline), default=report.seconds)

@@ -24,7 +24,3 @@ def duration(seconds: float) -> str:
 
 def counted(count: int, one: str, many: str | None = None) -> str:
     return f"{count:,} {one if count == 1 else many or one + 's'}"
-
-
-def host_and_port(address: str) -> str:
-    return address.rpartition("://")[2]

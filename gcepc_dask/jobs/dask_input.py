@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import dask
@@ -11,13 +11,14 @@ from dask.core import get_dependencies, istask
 from dask.delayed import Delayed
 from distributed import Future
 
+from gcepc_storage.formats.arrays.dask_array import merged_graph
 from gcepc_storage.store.folder import TileFolder
-from gcepc_storage.windowed import Windowed
+from gcepc_storage.store.stored_matrix import StoredMatrix
 
 from ..cluster.driver import Driver
 
 
-def stage_dask_array(driver: Driver, source: Any, folder: TileFolder) -> Windowed:
+def stage_dask_array(driver: Driver, source: Any, folder: TileFolder) -> StoredMatrix:
     """Have the workers write the chunks as tiles.
 
     Chunks that are computed each on its own become our tasks, and so survive stalled workers.
@@ -31,18 +32,13 @@ def stage_dask_array(driver: Driver, source: Any, folder: TileFolder) -> Windowe
         pairs = zip(graphs, tasks, strict=True)
         work = [functools.partial(dask.get, graph, task.key) for graph, task in pairs]
         driver.map("staging", work, results.append)
-    staged: Windowed = source.assemble(folder, results)
+    staged: StoredMatrix = source.assemble(folder, results)
     return staged
 
 
 def _separate_graphs(tasks: Sequence[Delayed]) -> list[dict[Any, Any]] | None:
     """Each task's own graph; None if they share more than constants, or need data on workers."""
-    whole: dict[Any, Any] = {}
-    layers: dict[str, Mapping[Any, Any]] = {}
-    for task in tasks:
-        layers |= task.dask.layers
-    for layer in layers.values():
-        whole.update(layer)
+    whole = merged_graph(tasks)
     graphs = []
     taken: set[Any] = set()
     for task in tasks:

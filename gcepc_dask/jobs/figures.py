@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self
 
-from gcepc_storage.matrix import Matrix
+from gcepc_storage.matrices.matrix import Matrix
 
 from ..cluster.record import Record
 from ..coding.scheme import Scheme
@@ -27,9 +27,12 @@ class RunFigures:
     decodes: list[dict[str, Any]]
     operands: list[str] = dataclasses.field(default_factory=list)
     output: str = ""
+    worker_names: dict[str, str] = dataclasses.field(default_factory=dict)
+    silences: dict[str, float] = dataclasses.field(default_factory=dict)
 
     @property
     def scheme(self) -> Scheme:
+        """The scheme that ran."""
         return self.plan.scheme
 
     @property
@@ -57,8 +60,13 @@ class RunFigures:
             decodes=list(record.decodes),
             operands=[_name(matrix) for matrix in operands],
             output=_name(output),
+            worker_names=dict(record.names),
+            silences=dict(record.silences),
         )
 
 
 def _name(matrix: Matrix) -> str:
-    return f"{matrix.shape[0]:,} × {matrix.shape[1]:,}, {matrix.location or 'in memory'}"
+    place = str(matrix.location or "in memory")
+    if matrix.is_transposed:
+        place = f"the transpose of {matrix.location or 'a matrix in memory'}"
+    return f"{matrix.shape[0]:,} × {matrix.shape[1]:,}, {place}"

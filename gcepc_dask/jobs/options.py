@@ -17,7 +17,9 @@ from .. import settings
 from ..cluster.local import existing_client
 from ..coding.scheme import Scheme, whole_number
 from ..planning.workload import Requirements
-from .query import query_of
+from .gaps import with_gaps
+from .query import qualified, query_of, restricted
+from .scratch import Scratch
 from .session import Placement
 
 if TYPE_CHECKING:
@@ -35,8 +37,17 @@ class Options:
     threshold: float | None = None
     diagonal: bool = True
     dtype: Any = None
+    mask: Any = None
+    exclude: Any = None
+    within: Any = None
+    upper: bool = False
+    absolute: bool = False
+    shrink: float = 0
+    missing: str | None = None
+    min_periods: int = 2
     out: Path | None = None
     to: str | None = None
+    compress: bool | None = None
     overwrite: bool = False
     client: Client | None = None
     workers: int | None = None
@@ -48,6 +59,7 @@ class Options:
     rtol: float | None = None
     tiles: tuple[int, int] | None = None
     progress: bool | None = None
+    scratch: Path | None = None
     storage_options: Mapping[str, Any] | None = None
 
     @classmethod
@@ -74,6 +86,9 @@ class Options:
             tiles = whole_number("tiles", tiles[0], 1), whole_number("tiles", tiles[1], 1)
         rtol = settings.fraction("rtol", self.rtol)
         query = query_of(self.metric, self.top_k, self.threshold, self.diagonal, self.dtype)
+        query = qualified(query, self.upper, self.absolute, self.shrink)
+        query = restricted(query, self.mask, self.exclude, self.within)
+        query = with_gaps(query, self.missing, self.min_periods)
         requirements = Requirements(scheme, stragglers, rtol, tiles, self.share_workers, query)
         requirements.check()
         return requirements
@@ -81,10 +96,11 @@ class Options:
     @functools.cached_property
     def placement(self) -> Placement:
         memory = settings.memory(self.memory)
+        scratch = Scratch.of(self.scratch, self.storage_options)
         if self.workers is None:
             least = settings.get("min-workers", self.min_workers)
             least = None if least is None else whole_number("min_workers", least, 1)
-            return Placement(existing_client(self.client), None, memory, least)
+            return Placement(existing_client(self.client), None, memory, least, scratch)
         if self.client is not None:
             raise InputError("workers sizes a cluster of our own, so it cannot go with client.")
-        return Placement(None, whole_number("workers", self.workers, 1), memory)
+        return Placement(None, whole_number("workers", self.workers, 1), memory, None, scratch)

@@ -8,16 +8,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gcepc_storage import blocks
-from gcepc_storage.blocks import Block
+from gcepc_storage.memory import blocks
+from gcepc_storage.memory.blocks import Block, row_view
 
 from . import loops
 from .blas import add_product
-from .rules import BLAS_DENSITY, BLAS_RUN, CACHED_WIDTH, PANEL_BYTES
+from .packets import PACKET
+from .rules import BLAS_DENSITY, BLAS_RUN, CACHED_WIDTH, STRIP_BYTES
+from .vector_blocks import rows_times_packets
 
 # Entries of B that one pass of the dense accumulator reads at random. Fewer would stay in a
 # nearer cache, but each pass also goes once through the whole accumulator.
 _ENTRIES_PER_PASS = 350_000
+_CACHED_BYTES = 16 * 2**20
 
 
 class _Linker:
@@ -49,19 +52,6 @@ class _Linker:
         short = self._room("columns", b.nnz, np.uint16)
         short[:] = b.indices
         return short
-
-
-def row_view(block: Block, rows: range) -> Block:
-    """Some rows of a block, without a copy."""
-    if len(rows) == block.shape[0]:
-        return block
-    if not sp.issparse(block):
-        return block[blocks.as_slice(rows)]
-    offsets = block.indptr[rows.start : rows.stop + 1]
-    entries = slice(offsets[0], offsets[-1])
-    return blocks.csr(
-        block.data[entries], block.indices[entries], offsets - offsets[0], block.shape[1]
-    )
 
 
 def _density(block: Block) -> float:
@@ -99,36 +89,47 @@ class DenseSum:
         self._sum: np.ndarray | None = None
         self._flipped = False
         self._spare, self._linker = blocks.allocate(0, dtype), _Linker()
-        self._rows_per_sum, self._rows = rows_per_sum, 0
+        self._rows_per_sum, self._rows = rows_per_sum, np.zeros(1, np.int64)
         self._earlier: np.ndarray | None = None
+
+    def arrays(self, a_is_sparse: bool, b_is_sparse: bool) -> list[np.ndarray]:
+        """All that `add` changes, for operands of these kinds."""
+        total = self._begun(a_is_sparse, b_is_sparse)
+        return [total, self._carried(), self._rows] if self._rows_per_sum else [total]
+
+    def _begun(self, a_is_sparse: bool, b_is_sparse: bool) -> np.ndarray:
+        if self._sum is None:
+            # The loop for mixed operands wants the sparse one first, so it builds the transpose.
+            self._flipped = b_is_sparse and not a_is_sparse
+            shape = self._shape[::-1] if self._flipped else self._shape
+            self._sum = blocks.allocate(shape, self._dtype)
+        return self._sum
 
     def add(self, a: Block, b: Block) -> None:
         """Add aᵀb."""
         most = self._rows_per_sum
         for rows in blocks.split(range(a.shape[0]), -(-a.shape[0] // most) or 1 if most else 1):
-            if most and self._rows + len(rows) > most:
+            if most and self._rows[0] + len(rows) > most:
                 self._carry()
             self._rows += len(rows)
             left = row_view(a, rows)
             self._add(left, left if a is b else row_view(b, rows))
 
-    def _carry(self) -> None:
+    def _carried(self) -> np.ndarray:
         assert self._sum is not None
         if self._earlier is None:
             self._earlier = blocks.allocate(self._sum.shape, np.result_type(self._dtype, float))
-        loops.carry(self._sum, self._earlier, self._symmetric)
-        self._rows = 0
+        return self._earlier
+
+    def _carry(self) -> None:
+        loops.carry(self._sum, self._carried(), self._symmetric)
+        self._rows[0] = 0
 
     def _add(self, a: Block, b: Block) -> None:
         same = a is b
         a = blocks.cast(a, self._dtype)
         b = a if same else blocks.cast(b, self._dtype)
-        if self._sum is None:
-            # The loop for mixed operands wants the sparse one first, so it builds the transpose.
-            self._flipped = sp.issparse(b) and not sp.issparse(a)
-            self._sum = blocks.allocate(
-                self._shape[::-1] if self._flipped else self._shape, self._dtype
-            )
+        self._begun(sp.issparse(a), sp.issparse(b))
         if self._flipped:
             a, b = b, a
         if not sp.issparse(a):
@@ -146,7 +147,7 @@ class DenseSum:
         return usable and _density(a) * _density(b) > enough
 
     def _add_densified(self, a: Block, b: Block) -> None:
-        height = max(1, 2 * PANEL_BYTES // (sum(self._shape) * self._dtype.itemsize))
+        height = max(1, 2 * STRIP_BYTES // (sum(self._shape) * self._dtype.itemsize))
         for rows in blocks.steps(range(a.shape[0]), height):
             left = row_view(a, rows).toarray()
             if sp.issparse(b):
@@ -160,20 +161,20 @@ class DenseSum:
             add_product(a, b, self._sum, self._symmetric)
             return
         height, width = self._sum.shape
-        # NumPy cannot add a product in place, so it goes through a panel of bounded size.
-        room = max(2 * PANEL_BYTES, (a.nbytes + b.nbytes) // 2)
+        # NumPy cannot add a product in place, so it goes through a strip of bounded size.
+        room = max(2 * STRIP_BYTES, (a.nbytes + b.nbytes) // 2)
         step = max(1, min(height, room // (max(1, width) * self._dtype.itemsize)))
         if self._symmetric:
             step = min(step, 512)
         if len(self._spare) < step * width:
             self._spare = blocks.allocate(step * width, self._dtype)
         for rows in map(blocks.as_slice, blocks.steps(range(len(a)), self._run or BLAS_RUN)):
-            for panel in map(blocks.as_slice, blocks.steps(range(height), step)):
-                skip = panel.start if self._symmetric else 0
-                target = self._sum[panel, skip:]
+            for strip in map(blocks.as_slice, blocks.steps(range(height), step)):
+                skip = strip.start if self._symmetric else 0
+                target = self._sum[strip, skip:]
                 spare = self._spare[: target.size].reshape(target.shape)
                 with np.errstate(all="ignore"):
-                    target += np.matmul(a[rows, panel].T, b[rows, skip:], out=spare)
+                    target += np.matmul(a[rows, strip].T, b[rows, skip:], out=spare)
 
     def _add_sparse(self, a: Block, b: Block) -> None:
         if self._symmetric and not a.has_sorted_indices:
@@ -198,9 +199,9 @@ class DenseSum:
             loops.mirror_upper(self._sum)
         return self._sum.T if self._flipped else self._sum
 
-    def panels(self) -> Iterator[np.ndarray]:
+    def strips(self) -> Iterator[np.ndarray]:
         total = self.result()
-        height = max(1, PANEL_BYTES // max(1, self._shape[1] * self._dtype.itemsize))
+        height = max(1, STRIP_BYTES // max(1, self._shape[1] * self._dtype.itemsize))
         for rows in blocks.steps(range(self._shape[0]), height):
             yield total[blocks.as_slice(rows)]
 
@@ -241,14 +242,14 @@ class SparseSum:
         b, self._b = blocks.stack_rows(self._b), []
         return a, b
 
-    def panels(self, reuse: bool = False) -> Iterator[Block]:
-        """The sum's row panels, top to bottom, once. With `reuse`, each overwrites the last."""
+    def strips(self, reuse: bool = False) -> Iterator[Block]:
+        """The sum's strips, top to bottom, once. With `reuse`, each overwrites the last."""
         if (held := self.operands()) is None:
-            yield from empty_panels(self._shape, self._dtype)
+            yield from empty_strips(self._shape, self._dtype)
             return
         linked, products = _Linker().link(*held), RowProducts(held[1], reuse)
         del held
-        yield from products.linked_panels(linked, self._shape[0])
+        yield from products.linked_strips(linked, self._shape[0])
 
 
 def _met(block: Block, other: Block, rows: int, entries: int) -> Block:
@@ -260,18 +261,21 @@ def _met(block: Block, other: Block, rows: int, entries: int) -> Block:
     return blocks.csr(out[2], out[1], out[0], block.shape[1])
 
 
-def empty_panels(shape: tuple[int, int], dtype: Any) -> Iterator[Block]:
-    for rows in blocks.steps(range(shape[0]), PANEL_BYTES // 8):
+def empty_strips(shape: tuple[int, int], dtype: Any) -> Iterator[Block]:
+    for rows in blocks.steps(range(shape[0]), STRIP_BYTES // 8):
         yield blocks.zeros((len(rows), shape[1]), dtype, sparse=True)
 
 
 class RowProducts:
-    """Rows of a product with `b`, which is held. With `reuse`, each panel overwrites the last."""
+    """Rows of a product with `b`, which is held. With `reuse`, each strip overwrites the last."""
 
     def __init__(self, b: Block, reuse: bool = False) -> None:
         self._b: Block = b if sp.issparse(b) else np.ascontiguousarray(b)
         self._reuse = reuse
         self._out: Any = None
+        # The other loop is the better one for rows of b that must be fetched ahead.
+        cached = not sp.issparse(b) and b.nbytes <= _CACHED_BYTES
+        self._in_packets = cached and b.dtype == np.float64 and b.shape[1] >= PACKET
         if sp.issparse(b):
             # Pages that no row needs are never touched, and so take no memory.
             width = b.shape[1] * (b.shape[1] <= max(CACHED_WIDTH, 4 * b.nnz))
@@ -280,31 +284,36 @@ class RowProducts:
             sizes = (width, b.dtype), *marks, (places, np.uint32)
             self._work = tuple(blocks.allocate(*size) for size in sizes)
 
-    def panels(self, left: Block) -> Iterator[Block]:
+    def strips(self, left: Block) -> Iterator[Block]:
         """Those of `left` @ b, for a sparse `left`."""
-        b, left = self._b, blocks.cast(left, self._b.dtype)
+        b = self._b
+        if not (self._in_packets and left.dtype == np.float32):
+            left = blocks.cast(left, b.dtype)
         if sp.issparse(b):
             index = np.result_type(left.indptr, b.indptr)
             spans = blocks.allocate(loops.pad_for_lookahead(left.nnz), index)
             loops.link_rows(left.indices, b.indptr, spans)
             linked = blocks.converted(left.indptr, index), spans, left.data
-            yield from self.linked_panels(linked, left.shape[0])
+            yield from self.linked_strips(linked, left.shape[0])
             return
-        height = max(1, PANEL_BYTES // max(1, b.shape[1] * b.itemsize))
+        height = max(1, STRIP_BYTES // max(1, b.shape[1] * b.itemsize))
         for rows in blocks.steps(range(left.shape[0]), height):
             if self._out is None or not self._reuse:
-                self._out = blocks.allocate((height, b.shape[1]), b.dtype)
+                self._out = blocks.allocate((height, b.shape[1]), b.dtype, zeroed=False)
             offsets, out = left.indptr[rows.start : rows.stop + 1], self._out[: len(rows)]
-            loops.rows_times_dense(offsets, left.indices, left.data, b, out)
+            if self._in_packets:
+                rows_times_packets((offsets, left.indices, left.data), b, out)
+            else:
+                loops.rows_times_dense(offsets, left.indices, left.data, b, out)
             yield out
 
-    def linked_panels(self, linked: tuple[Any, Any, Any], height: int) -> Iterator[Block]:
+    def linked_strips(self, linked: tuple[Any, Any, Any], height: int) -> Iterator[Block]:
         b, width, top = self._b, self._b.shape[1], 0
-        room = min(PANEL_BYTES // 8, len(linked[2]) * b.nnz) + min(width, b.nnz) + 1
+        room = min(STRIP_BYTES // 8, len(linked[2]) * b.nnz) + min(width, b.nnz) + 1
         index, arrays = blocks.index_dtype(room, width), (b.indices, b.data)
         while top < height:
             if self._out is None or not self._reuse or len(self._out[1]) < room:
-                ptr = blocks.allocate(min(height, PANEL_BYTES // 8) + 1, index)
+                ptr = blocks.allocate(min(height, STRIP_BYTES // 8) + 1, index)
                 self._out = ptr, blocks.allocate(room, index), blocks.allocate(room, b.dtype)
             ptr, col, val = self._out
             done = loops.sparse_rows((top, height), width, linked, arrays, self._work, self._out)
@@ -335,4 +344,4 @@ def compile_common() -> None:
         to_sparse(dense.result())
     sparse = SparseSum((2, 2), np.float64)
     sparse.add(block, block)
-    list(sparse.panels())
+    list(sparse.strips())

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from gcepc_storage import blocks
-from gcepc_storage.blocks import Block
-from gcepc_storage.intrinsics import prefetch
-from gcepc_storage.jit import compiled, inlined, u64
+from gcepc_storage.compiled.intrinsics import prefetch
+from gcepc_storage.compiled.jit import compiled, inlined, u64
+from gcepc_storage.memory import blocks
+from gcepc_storage.memory.blocks import Block
 
 _COLUMN_BITS = 36
 KEY_SPACE = 2**62

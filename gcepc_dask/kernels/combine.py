@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gcepc_storage import blocks
-from gcepc_storage.blocks import Block
+from gcepc_storage.memory import blocks
+from gcepc_storage.memory.blocks import Block, with_values
 
 from .accumulators import RowProducts
-from .rules import PANEL_BYTES
-from .scaling import with_values
+from .rules import STRIP_BYTES
 
-_MERGED_BYTES = 4 * PANEL_BYTES
+_MERGED_BYTES = 4 * STRIP_BYTES
 """Sparse terms are merged when they come to this much."""
 
 
@@ -66,13 +65,4 @@ def _merged(terms: list[Block]) -> Block:
     rows = np.arange(stack.shape[0]).reshape(len(terms), height).T.ravel()
     ones = np.ones(len(rows), stack.dtype)
     picks = blocks.csr(ones, rows, np.arange(height + 1) * len(terms), len(rows))
-    return blocks.stack_rows(list(RowProducts(stack).panels(picks)))
-
-
-def without_zeros(block: Block) -> Block:
-    """A sparse block without its explicit zeros, leaving the one given as it is."""
-    if block.data.all():
-        return block
-    block = block.copy()
-    block.eliminate_zeros()
-    return block
+    return blocks.stack_rows(list(RowProducts(stack).strips(picks)))

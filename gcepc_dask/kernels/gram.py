@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gcepc_storage import blocks
-from gcepc_storage.blocks import Block
-from gcepc_storage.jit import compiled, u64
+from gcepc_storage.compiled.jit import compiled, u64
+from gcepc_storage.memory import blocks
+from gcepc_storage.memory.blocks import Block
+
+from .packets import PACKET
+from .vector_blocks import LEAST_VECTORS, add_gram, from_packets, to_packets
 
 # Dense rows that BLAS takes at a time. With fewer, adding up the results is most of the work.
 _CACHED_BYTES, _LEAST_ROWS = 2**19, 16
@@ -51,16 +54,20 @@ def _add_sparse(rows: Any, weight: float, x: Any, run: int, sums: Any, out: Any)
 
 
 class GramSum:
-    """For blocks of the dtype of `x`, a 2-D array.
+    """For blocks of the dtype of `x`, a 2-D array; `sparse` ones may have single precision.
 
     Both products are summed in runs of `run` terms, and then the runs, which bounds the rounding.
     """
 
-    def __init__(self, x: np.ndarray, run: int) -> None:
-        self._x, self._run = np.require(x, None, ["C", "A", "W"]), run
+    def __init__(self, x: np.ndarray, run: int, sparse: bool) -> None:
+        self._count, self._run = x.shape[1], run
+        self._in_packets = sparse and x.dtype.kind == "f" and self._count >= LEAST_VECTORS
+        if self._in_packets:
+            x = to_packets(x, PACKET if self._count <= PACKET else 2 * PACKET)
+        self._x = x = np.require(x, None, ["C", "A", "W"])
         # These hold the conjugate of the sum, which spares that of the blocks.
         self._total, self._part = (blocks.allocate(x.shape, x.dtype) for _ in range(2))
-        self._rows = 0
+        self._rows, self._has_total = 0, False
 
     def add(self, block: Block, rows: range, weight: float) -> None:
         """Add the term for some rows of a block."""
@@ -68,14 +75,20 @@ class GramSum:
             for run in blocks.steps(rows, self._run):
                 if self._rows + len(run) > self._run:
                     self._total += self._part
-                    self._part[:], self._rows = 0, 0
+                    self._part[:], self._rows, self._has_total = 0, 0, True
                 self._rows += len(run)
                 if sp.issparse(block):
-                    arrays = block.indptr[run.start : run.stop + 1], block.indices, block.data
-                    sums = np.zeros((2, self._x.shape[1]), self._x.dtype)
-                    _add_sparse(arrays, weight, self._x, self._run, sums, self._part)
+                    self._add_sparse(block, run, weight)
                 else:
                     self._add_dense(block[blocks.as_slice(run)], weight)
+
+    def _add_sparse(self, block: Block, rows: range, weight: float) -> None:
+        arrays = block.indptr[rows.start : rows.stop + 1], block.indices, block.data
+        if self._in_packets:
+            add_gram(arrays, weight, self._x, self._run, self._part)
+        else:
+            sums = np.zeros((2, self._count), self._x.dtype)
+            _add_sparse(arrays, weight, self._x, self._run, sums, self._part)
 
     def _add_dense(self, block: np.ndarray, weight: float) -> None:
         x, run, spare = self._x, self._run, np.empty_like(self._part)
@@ -91,5 +104,5 @@ class GramSum:
 
     def result(self) -> np.ndarray:
         with np.errstate(all="ignore"):
-            total: np.ndarray = (self._total + self._part).conj()
-        return total
+            total: np.ndarray = self._total + self._part if self._has_total else self._part
+        return from_packets(total, self._count) if self._in_packets else total.conj()

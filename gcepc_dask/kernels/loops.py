@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from gcepc_storage.intrinsics import prefetch, trailing_zeros
-from gcepc_storage.jit import compiled, inlined, u64
+from gcepc_storage.compiled.intrinsics import prefetch, trailing_zeros
+from gcepc_storage.compiled.jit import compiled, inlined, u64
 
 from .rules import CACHED_WIDTH
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gcepc_storage import blocks
-from gcepc_storage.blocks import Block
-from gcepc_storage.intrinsics import prefetch
-from gcepc_storage.jit import compiled, inlined, u64
+from gcepc_storage.compiled.intrinsics import prefetch
+from gcepc_storage.compiled.jit import compiled, inlined, u64
+from gcepc_storage.memory import blocks
+from gcepc_storage.memory.blocks import Block
 
 FAINT = 1e-300
 """The least that a value which is not zero adds to its column's squares."""

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-PANEL_BYTES = 4 * 2**20
-"""Results leave in row panels of about this size, which are written while still in the cache."""
+STRIP_BYTES = 4 * 2**20
+"""Results leave in strips of about this size, which are written while still in the cache."""
 
 BLAS_RUN = 2048
 """Rows of dense operands that are multiplied in one call."""
@@ -29,6 +29,3 @@ def summation_depth(rows: int, run: int) -> int:
 
 CACHED_WIDTH = 2**18
 """A dense row up to this width stays in the cache, and so suits even a few products."""
-
-SEARCH_WIDTH = 160_000
-"""The widest panel of B whose partial sums stay in the cache during a search."""

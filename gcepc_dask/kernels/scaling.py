@@ -8,18 +8,17 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from gcepc_storage import blocks
-from gcepc_storage.blocks import Block
+from gcepc_storage.memory import blocks
+from gcepc_storage.memory.blocks import Block, by_column, by_row, with_values
 
 from . import loops
 
-_NO_EXPONENT = -2000
 _MODERATE_EXPONENT = 900
+_EXACT_INTEGERS = 2**53
 
 
 def ldexp(values: np.ndarray, exponents: np.ndarray) -> np.ndarray:
@@ -45,41 +44,18 @@ def loadable(block: Block) -> Block:
     return block if block.dtype == np.float32 else floating(block)
 
 
-def with_values(block: Block, values: np.ndarray) -> Block:
-    """A block with the pattern of `block` and other entries."""
-    if sp.issparse(block):
-        return blocks.csr(values, block.indices, block.indptr, block.shape[1])
-    return values
+def exceeds_float(values: np.ndarray) -> bool:
+    """Whether these are integers with more digits than float64 has."""
+    if values.dtype.kind not in "iu" or values.dtype.itemsize < 8:
+        return False
+    return bool(max(-int(values.min(initial=0)), int(values.max(initial=0))) > _EXACT_INTEGERS)
 
 
-def by_column(block: Block, vector: np.ndarray) -> np.ndarray:
-    return vector[block.indices] if sp.issparse(block) else vector
-
-
-def by_row(block: Block, vector: np.ndarray) -> np.ndarray:
-    return np.repeat(vector, np.diff(block.indptr)) if sp.issparse(block) else vector[:, None]
-
-
-def _squared(values: np.ndarray) -> np.ndarray:
-    squares: np.ndarray = np.square(values.real, out=blocks.allocate(values.shape, np.float64))
-    return squares + values.imag**2 if values.dtype.kind == "c" else squares
-
-
-def _column_sums(block: Block, values: np.ndarray) -> np.ndarray:
-    if sp.issparse(block):
-        return with_values(block, values).T @ np.ones(block.shape[0])
-    sums: np.ndarray = values.sum(axis=0)
-    return sums
-
-
-def column_squares(block: Block) -> np.ndarray | None:
-    """Each column's sum of squares; None if they overflow or underflow, or are not finite."""
-    try:
-        with np.errstate(over="raise", under="raise", invalid="ignore"):
-            squares = _column_sums(block, _squared(blocks.values(floating(block))))
-    except FloatingPointError:
-        return None
-    return squares if np.isfinite(squares).all() else None
+def lost_digits(integers: np.ndarray) -> np.ndarray:
+    """What turning 64-bit integers into float64 takes off each."""
+    low = integers & 2047
+    lost: np.ndarray = ((integers - low).astype(float) - integers.astype(float)) + low
+    return lost
 
 
 @dataclasses.dataclass
@@ -90,93 +66,67 @@ class Norms:
     exponent: np.ndarray
 
     @classmethod
-    def zeros(cls, width: int) -> Norms:
-        return cls(np.zeros(width), np.full(width, _NO_EXPONENT, np.int32))
-
-    @classmethod
-    def of(cls, block: Block) -> Norms:
-        norms = cls.zeros(block.shape[1])
-        norms.include(block)
-        return norms
-
-    @classmethod
     def from_squares(cls, squares: np.ndarray, exponent: np.ndarray | int = 0) -> Norms:
         """From the sums of the squares of columns that were divided by 2^exponent."""
         fraction, more = np.frexp(np.sqrt(squares))
-        return cls(fraction, np.where(fraction != 0, exponent + more, _NO_EXPONENT))
-
-    @classmethod
-    def from_array(cls, array: np.ndarray) -> Norms:
-        return cls(array[:, 0].copy(), array[:, 1].astype(np.int32))
-
-    def to_array(self) -> np.ndarray:
-        return np.column_stack([self.fraction, self.exponent])
+        return cls(fraction, np.where(fraction != 0, exponent + more, 0).astype(np.int32))
 
     def __getitem__(self, columns: slice | np.ndarray) -> Norms:
         """A view of some columns' norms."""
-        return Norms(self.fraction[columns], self.exponent[columns])
-
-    def include(self, block: Block) -> None:
-        """Count further rows of the columns, in place. Their entries must be finite."""
-        if (squares := column_squares(block)) is not None:
-            self.merge(Norms.from_squares(squares))
-            return
-        values = blocks.values(floating(block))
-        sizes = np.maximum(np.abs(values.real), np.abs(values.imag))
-        if sp.issparse(block):
-            largest = np.zeros(block.shape[1])
-            np.maximum.at(largest, block.indices, sizes)
-        else:
-            largest = sizes.max(axis=0)
-        exponent = np.frexp(largest)[1]
-        with np.errstate(under="ignore"):
-            squares = _column_sums(block, _squared(ldexp(values, -by_column(block, exponent))))
-        self.merge(Norms.from_squares(squares, exponent))
-
-    def merge(self, other: Norms) -> None:
-        """Count the rows that `other` counted, in place."""
-        exponent = np.maximum(self.exponent, other.exponent)
-        mine, theirs = (ldexp(n.fraction, n.exponent - exponent) for n in (self, other))
-        with np.errstate(under="ignore"):
-            self.fraction[:] = np.hypot(mine, theirs)
-        self.exponent[:] = exponent
+        part = Norms(self.fraction[columns], self.exponent[columns])
+        if self.are_moderate:
+            part.are_moderate, part.inverses = True, self.inverses[columns]
+        return part
 
     @functools.cached_property
-    def _factors(self) -> np.ndarray | None:
-        """The inverse norms, unless some are too large or small to be plain floats."""
-        used = self.fraction != 0
-        if (np.abs(self.exponent[used]) > _MODERATE_EXPONENT).any():
-            return None
-        return 1 / np.where(used, ldexp(self.fraction, self.exponent), 1)
+    def are_moderate(self) -> bool:
+        """Whether the norms and their inverses can be plain floats."""
+        return bool(np.abs(self.exponent).max(initial=0) <= _MODERATE_EXPONENT)
+
+    @functools.cached_property
+    def inverses(self) -> np.ndarray:
+        """Of moderate norms; 1 for a zero column."""
+        return 1 / np.where(self.fraction != 0, self.to_floats(), 1)
+
+    def to_floats(self) -> np.ndarray:
+        return ldexp(self.fraction, self.exponent)
 
     def divide(self, block: Block) -> Block:
-        """The block with its columns divided by these norms, which must be final."""
+        """A new block, with the columns divided by these norms."""
         with np.errstate(under="ignore", invalid="ignore"):
-            if self._factors is None:
+            if not self.are_moderate:
                 scaled = ldexp(blocks.values(floating(block)), -by_column(block, self.exponent))
                 scaled /= by_column(block, np.where(self.fraction != 0, self.fraction, 1))
+                return with_values(block, scaled)
+            values = blocks.values(loadable(block))
+            scaled = blocks.allocate_like(values, np.result_type(values, self.inverses))
+            if sp.issparse(block) and block.format == "csr":
+                loops.scale_entries(values, block.indices, self.inverses, scaled)
             else:
-                values = blocks.values(loadable(block))
-                scaled = blocks.allocate(values.shape, np.result_type(values, self._factors))
-                if sp.issparse(block):
-                    loops.scale_entries(values, block.indices, self._factors, scaled)
-                else:
-                    np.multiply(values, self._factors, out=scaled)
+                np.multiply(values, by_column(block, self.inverses), out=scaled)
         return with_values(block, scaled)
 
 
-def restore(
-    block: Block, rows: Norms, cols: Norms, noise: float, dtype: Any, mixed: bool = True
-) -> Block:
+@dataclasses.dataclass(frozen=True)
+class Noise:
+    """What rounding may have done to the sums of scaled columns."""
+
+    level: float = 0.0
+    mixed: bool = False
+    """Whether blocks were mixed, so that what lies within `level` of zero is their interference."""
+    integral: bool = False
+    """Whether the true sums are integers, so that rounding to the nearest gives them back."""
+
+
+def restore(block: Block, rows: Norms, cols: Norms, noise: Noise) -> Block:
     """A block of the product from that of the scaled operands.
 
-    If blocks were `mixed`, their interference cancels only to rounding, so what lies within
-    `noise` of zero is set to zero. Otherwise that is done only where the noise would overflow.
+    What lies within the noise of zero is set to zero if blocks were mixed, or if it would overflow.
     """
     scaled = blocks.values(block)
-    with np.errstate(under="ignore"):
+    with np.errstate(under="ignore", invalid="ignore"):
         values = scaled * by_row(block, rows.fraction)
         values *= by_column(block, cols.fraction)
     values = ldexp(values, by_row(block, rows.exponent) + by_column(block, cols.exponent))
-    values[(np.abs(scaled) <= noise) & (mixed or ~np.isfinite(values))] = 0
-    return with_values(block, np.rint(values) if np.dtype(dtype).kind == "i" else values)
+    values[(np.abs(scaled) <= noise.level) & (noise.mixed or ~np.isfinite(values))] = 0
+    return with_values(block, np.rint(values) if noise.integral else values)

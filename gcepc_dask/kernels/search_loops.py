@@ -1,284 +1,292 @@
-"""The compiled loops of `search`, which describes the method and makes their arrays."""
+"""The compiled loop of `search`, which describes the method and makes the arrays."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gcepc_storage.intrinsics import prefetch, trailing_zeros
-from gcepc_storage.jit import compiled, inlined, u64
+from gcepc_storage.compiled.intrinsics import prefetch
+from gcepc_storage.compiled.jit import compiled, inlined, u64
 
-from .selection import offer
+from .heaps import LARGEST, offer
+from .quotient import entry_of
+from .search_bounds import SAMPLES, STRETCH, bound_for, finishing_cost, passes, scan, walk
+from .search_index import rounded
+from .selection import consider
 
-f32: Any = np.float32
-u32: Any = np.uint32
-
-STRETCH = 32
-"""Partial sums are scanned so many at a time."""
-GRADES = 255
-"""A tail's norm is kept in a byte g, and is at most (g / GRADES)² of its level's largest."""
-UNTOUCHED = f32(-0.0)
-"""The partial sum of a column that nothing was added to. A sum that cancels is +0."""
+i64: Any = np.int64
 
 # Costs in units of one multiplication into the partial sums.
-_FINISH_COLUMN, _FINISH_ENTRY, _SCAN_COLUMN, _WALK_ENTRY = 25.0, 0.8, 0.1, 1.5
+_SCAN_COLUMN, _WALK_ENTRY, _FINISH_BY_SIZE = 0.1, 1.5, 40
 # For each wanted entry: multiplications before the floor is sought, and entries looked at for it.
 _SEED_AFTER, _SEED_AMONG = 40, 100
-_SAMPLES = 16
-# A factor of at least this size makes no product that single precision rounds to zero.
-_LEAST = 1e-12
+
+
+class Candidates(NamedTuple):
+    columns: np.ndarray
+    values: np.ndarray
+
+
+class Scratch(NamedTuple):
+    sums: np.ndarray
+    """The partial sum of each column of B."""
+    query: np.ndarray
+    """The current column of A, dense, by rank."""
+    rests: np.ndarray
+    """Its norm from each of its entries on."""
+    found: Candidates
+    seeds: Candidates
+    """Promising columns, which are computed early to raise the floor."""
+    is_seed: np.ndarray
+    best_seeds: Candidates
+    smallest_first: np.ndarray
+    """The columns of B, if they are sets."""
+
+
+class Query(NamedTuple):
+    """One column of A, which gives one row of the answer."""
+
+    row: int
+    ranks: Any
+    values: Any
+    work: int
+    """The multiplications of its row of the plain product."""
+    norm: float
+    unit: float
+    """Of the partial sums: the largest possible sum, or 1 if they are counts."""
+    slack: float
+    """What their rounding may take off them."""
+
+
+class Stop(NamedTuple):
+    """Where the partial sums of a query were broken off."""
+
+    entries: int
+    level: int
+    floor: float
+    walks: bool
+    """Whether only the columns that were touched need be looked at."""
+    by_size: bool
+    """Whether the smallest of the others must be, too."""
 
 
 @inlined
-def rough(value: float) -> Any:
-    return f32(value if abs(value) > _LEAST else _LEAST)
-
-
-@compiled
-def sort_by_column(block: Any, order: Any, out: Any) -> None:
-    """Sort a block's entries by column, and within one by their row's place in `order`."""
-    (ptr, col, val), (out_ptr, out_rank, out_val) = block, out
-    for at in range(len(col)):
-        out_ptr[u64(col[at]) + u64(2)] += 1
-    for column in range(2, len(out_ptr)):
-        out_ptr[column] += out_ptr[column - 1]
-    for rank in range(len(order)):
-        for at in range(u64(ptr[order[rank]]), u64(ptr[order[rank] + 1])):
-            column = u64(col[at]) + u64(1)
-            to = u64(out_ptr[column])
-            out_ptr[column] += 1
-            out_rank[to], out_val[to] = rank, val[at]
-
-
-@compiled
-def round_values(values: Any, unit: float, out: Any) -> None:
-    for at in range(len(values)):
-        out[at] = rough(values[at] / unit)
-
-
-@compiled
-def grade_tails(columns: Any, cuts: Any, largest: Any, grades: Any) -> None:
-    """Find each level's `largest` norm of a column from that level on, and then all `grades`."""
-    ptr, rank, val = columns
-    for grading in range(2):
-        for column in range(len(ptr) - 2):
-            at, squares = ptr[column + 1], 0.0
-            for level in range(len(cuts) - 1, -1, -1):
-                while at > ptr[column] and rank[at - 1] >= cuts[level]:
-                    at -= 1
-                    squares += val[at] ** 2
-                if not grading:
-                    largest[level] = max(largest[level], squares)
-                elif squares:
-                    part = np.sqrt(np.sqrt(squares / largest[level]))
-                    grades[level, column] = min(GRADES, int(part * GRADES) + 1)
-    for level in range(len(cuts)):
-        largest[level] = np.sqrt(largest[level])
-
-
-@inlined
-def _exact(j: Any, columns: Any, query: Any) -> float:
-    ptr, rank, val = columns
+def _exact_sum(column: Any, exact: Any, query: Any) -> float:
     total = 0.0
-    for at in range(u64(ptr[j]), u64(ptr[j + u64(1)])):
-        total += query[u64(rank[at])] * val[at]
+    for at in range(u64(exact.offsets[column]), u64(exact.offsets[column + u64(1)])):
+        total += query[u64(exact.ranks[at])] * exact.values[at]
     return total
 
 
 @inlined
-def _fetch(j: Any, columns: Any) -> None:
-    at = columns[0][j]
+def _fetch(column: Any, exact: Any) -> None:
+    at = exact.offsets[column]
     for line in range(2):
-        prefetch(columns[1], at + 16 * line)
+        prefetch(exact.ranks, at + 16 * line)
     for line in range(4):
-        prefetch(columns[2], at + 8 * line)
-
-
-@inlined
-def _score(total: float, own: float, counts: Any, j: Any) -> float:
-    return total / max(1.0, own + counts[j] - total) if len(counts) else total
-
-
-@inlined
-def _test(floor: float, slack: float, rest: float, unit: float, own: float) -> Any:
-    """The numbers by which `_margin` tells if a column may reach the floor. `own` is Jaccard's."""
-    slope = max(floor, 0.0) / (1 + max(floor, 0.0)) * (1 - 1e-6) if own else 0.0
-    cut = (slope * own if own else max(floor / unit, -1e30)) - slack
-    return f32(min(cut, 1e30)), f32(rest / unit / GRADES**2), f32(slope)
-
-
-@inlined
-def _margin(total: Any, test: Any, grades: Any, counts: Any, j: Any) -> Any:
-    bound = total + test[1] * f32(grades[j]) * f32(grades[j])
-    return (bound - test[2] * f32(counts[j]) if len(counts) else bound) - test[0]
+        prefetch(exact.values, at + 8 * line)
 
 
 @compiled
-def _accumulate(start: Any, stop: Any, factor: Any, col: Any, val: Any, sums: Any) -> None:
+def _accumulate(start: Any, stop: Any, factor: Any, columns: Any, values: Any, sums: Any) -> None:
     for at in range(u64(start), u64(stop)):
-        sums[u64(col[at])] += factor * val[at]
+        sums[u64(columns[at])] += factor * values[at]
 
 
 @inlined
-def _passing(first: Any, sums: Any, test: Any, grades: Any, counts: Any) -> Any:
-    """A bit for each column of a stretch that passes the test. The loop is vectorised."""
-    bits = u32(0)
-    for i in range(STRETCH):
-        j = u64(first) + u64(i)
-        passes = _margin(sums[j], test, grades, counts, j) >= 0
-        bits = u32(bits | (u32(1 << i) if passes else u32(0)))
-    return u64(bits)
+def _load(row: int, queries: Any, index: Any, quotient: Any, scratch: Any) -> Any:
+    entries = slice(queries.offsets[row], queries.offsets[row + 1])
+    ranks, values = queries.ranks[entries], queries.values[entries]
+    squares, work = 0.0, 0
+    scratch.rests[len(ranks)] = 0
+    for at in range(len(ranks) - 1, -1, -1):
+        squares += values[at] ** 2
+        scratch.rests[at] = np.sqrt(squares)
+        scratch.query[ranks[at]] = values[at]
+        work += index.spans[ranks[at], 1] - index.spans[ranks[at], 0]
+    norm = 1.0 if quotient.counts or not squares else scratch.rests[0]
+    slack = (len(ranks) + 16) * 2.0**-22 * (max(1.0, squares) if quotient.counts else 1.0)
+    return Query(row, ranks, values, work, norm, norm * index.unit, slack)
 
 
 @compiled
-def _scan(sums: Any, test: Any, grades: Any, counts: Any, found: Any) -> int:
-    """List the columns that pass a test with a cut above 0, with their sums; reset all sums."""
-    (found_col, found_sum), size = found, 0
-    for first in range(u64(0), u64(len(sums)), u64(STRETCH)):
-        bits = _passing(first, sums, test, grades, counts)
-        while bits:
-            j = u64(first) + trailing_zeros(bits)
-            found_col[size], found_sum[size] = j, sums[j]
-            size, bits = size + 1, bits & (bits - u64(1))
-        for i in range(STRETCH):
-            sums[u64(first) + u64(i)] = UNTOUCHED
-    return size
-
-
-@compiled
-def _walk(ranks: Any, rows: Any, sums: Any, test: Any, grades: Any, counts: Any, found: Any) -> int:
-    """As `_scan`, for the columns that have one of the features `ranks`, and any cut."""
-    (spans, col), (found_col, found_sum), size = rows, found, 0
-    least = test[0] - test[1] * f32(GRADES**2 + 1)
-    for rank in ranks:
-        for at in range(u64(spans[rank, 0]), u64(spans[rank, 1])):
-            j = u64(col[at])
-            total, sums[j] = sums[j], UNTOUCHED
-            passes = total >= least and _margin(total, test, grades, counts, j) >= 0
-            if passes and (total != 0 or not np.signbit(total)):
-                found_col[size], found_sum[size] = j, total
-                size += 1
-    return size
-
-
-@compiled
-def _promising(ranks: Any, rows: Any, sums: Any, own: float, counts: Any, k: int, out: Any) -> int:
-    """List columns with high partial sums, from among those that have the rarest of `ranks`."""
-    (spans, col), (out_col, out_val, seen) = rows, out
+def _promising(row: int, ranks: Any, index: Any, quotient: Any, k: int, scratch: Any) -> int:
+    """List as seeds the columns with high partial sums, among those with the rarest of `ranks`."""
+    spans, seeds, most = index.spans, scratch.seeds, len(scratch.seeds.columns)
     size, least, left = 0, 0.0, _SEED_AMONG * k
     for rank in ranks:
         for at in range(u64(spans[rank, 0]), u64(min(spans[rank, 1], spans[rank, 0] + left))):
-            j = u64(col[at])
-            score = _score(sums[j], own, counts, j)
-            if score > least and not seen[j]:
-                seen[j] = True
-                if size == len(out_col):
-                    seen[out_col[0]] = False
-                size = offer(out_col, out_val, 0, size, len(out_col), np.int64(j), score)
-                least = out_val[0] if size == len(out_col) else least
+            column = u64(index.columns[at])
+            value = entry_of(quotient, row, column, np.float64(scratch.sums[column]))
+            if value > least and not scratch.is_seed[column]:
+                scratch.is_seed[column] = True
+                if size == most:
+                    scratch.is_seed[seeds.columns[0]] = False
+                size = offer(
+                    LARGEST, seeds.columns, seeds.values, 0, size, most, np.int64(column), value
+                )
+                least = seeds.values[0] if size == most else least
         left -= min(left, spans[rank, 1] - spans[rank, 0])
     for at in range(size):
-        seen[out_col[at]] = False
+        scratch.is_seed[seeds.columns[at]] = False
     return size
 
 
-@compiled
-def _finishing_cost(sums: Any, test: Any, grades: Any, counts: Any, ptr: Any, draw: int) -> float:
-    """Of the columns that pass the test, estimated from stretches that are spread over them all."""
-    cost, stretches = 0.0, len(sums) // STRETCH
-    for sample in range(_SAMPLES):
-        first = u64((sample * stretches + draw % stretches) // _SAMPLES * STRETCH)
-        bits = _passing(first, sums, test, grades, counts)
-        while bits:
-            j, bits = first + trailing_zeros(bits), bits & (bits - u64(1))
-            cost += _FINISH_COLUMN + _FINISH_ENTRY * (ptr[j + u64(1)] - ptr[j])
-    return cost * stretches / _SAMPLES
+@inlined
+def _seeded_floor(
+    query: Any, entries: int, index: Any, quotient: Any, rule: Any, scratch: Any
+) -> float:
+    """A floor from the seeds that the query's first `entries` suggest."""
+    count = _promising(query.row, query.ranks[:entries], index, quotient, rule.k, scratch)
+    for column in scratch.seeds.columns[:count]:
+        _fetch(column, index.exact)
+    size, floor = 0, rule.lowest
+    for column in scratch.seeds.columns[:count]:
+        total = _exact_sum(u64(column), index.exact, scratch.query)
+        value = entry_of(quotient, query.row, column, total)
+        size, floor = consider(rule, scratch.best_seeds, 0, size, floor, query.row, column, value)
+    # A little below the k-th, so that no rounding can lose it.
+    return floor - 1e-12 * query.unit
+
+
+@inlined
+def _bound(
+    query: Any, entries: int, level: int, floor: float, index: Any, quotient: Any, scratch: Any
+) -> Any:
+    """Once the query's first `entries` are in the partial sums, and the rest begin at `level`."""
+    rest = scratch.rests[entries] * index.largest[level]
+    return bound_for(quotient, query.row, floor, query.unit, query.slack, rest, index.grades[level])
+
+
+@inlined
+def _is_quicker_by_size(
+    rest: Any, done: int, left: int, index: Any, rule: Any, scratch: Any
+) -> Any:
+    """Whether so many columns have all of the `rest` of the features that k soon turn up."""
+    columns, looked_at = len(scratch.smallest_first), float(rule.k)
+    for rank in rest:
+        looked_at *= columns / max(1, index.spans[rank, 1] - index.spans[rank, 0])
+        if _FINISH_BY_SIZE * looked_at + _WALK_ENTRY * done > left:
+            return False
+    return True
+
+
+@inlined
+def _offer_smallest(
+    query: Any, stop: Any, index: Any, quotient: Any, rule: Any, scratch: Any, kept: Any, start: int
+) -> Any:
+    """Offer the untouched columns until no larger one can be kept. Returns the size and floor."""
+    size, floor, rest = 0, stop.floor, float(len(query.ranks) - stop.entries)
+    for column in scratch.smallest_first:
+        most = entry_of(quotient, query.row, column, rest)
+        ties_lose = size == rule.k and most <= kept.values[start] and column > kept.columns[start]
+        if most < floor or ties_lose:
+            break
+        if not scratch.sums[column] > 0:
+            total = _exact_sum(u64(column), index.exact, scratch.query)
+            value = entry_of(quotient, query.row, column, total)
+            size, floor = consider(rule, kept, start, size, floor, query.row, column, value)
+    return size, floor
+
+
+@inlined
+def _sum_partially(
+    query: Any, floor: float, index: Any, quotient: Any, rule: Any, scratch: Any
+) -> Any:
+    """Add the query's features level by level, until finishing the rest one by one is cheaper."""
+    ranks, spans, sums = query.ranks, index.spans, scratch.sums
+    at, level, done, left = 0, 0, 0, query.work
+    seed_after, scan_cost = _SEED_AFTER * rule.k, _SCAN_COLUMN * len(sums)
+    while at < len(ranks):
+        level, until, step = i64(index.level_of[ranks[at]]), at, 0
+        while until < len(ranks) and index.level_of[ranks[until]] == level:
+            step += spans[ranks[until], 1] - spans[ranks[until], 0]
+            until += 1
+        if quotient.counts and _is_quicker_by_size(ranks[at:], done, left, index, rule, scratch):
+            return Stop(at, level, floor, True, True)
+        if floor > 0 and step > 2 * SAMPLES * STRETCH:
+            bound = _bound(query, at, level, floor, index, quotient, scratch)
+            # The most that a column can reach which has none of the features so far.
+            if quotient.counts:
+                untouched = scratch.rests[at] ** 2 * (1 - bound.slope * quotient.least_term)
+            else:
+                untouched = scratch.rests[at] * index.largest[level] / query.unit
+            walks = untouched < bound.cut and _WALK_ENTRY * done < scan_cost
+            listing = _WALK_ENTRY * done if walks else scan_cost
+            if bound.cut > 0 and listing < left and (walks or listing < 3 * (done + step)):
+                cost = finishing_cost(bound, sums, index.exact.offsets, 97 * query.row)
+                if cost < 1.5 * step and cost + listing < left + scan_cost:
+                    return Stop(at, level, floor, walks, False)
+        if done >= seed_after and left > 2 * done and len(scratch.seeds.columns) > rule.k:
+            seed_after, seeded = 6 * done, _seeded_floor(query, at, index, quotient, rule, scratch)
+            if seeded > max(floor, 0.0):
+                floor = seeded
+                continue
+        for one in range(at, until):
+            following = spans[ranks[min(one + 1, len(ranks) - 1)], 0]
+            prefetch(index.columns, following)
+            prefetch(index.rough, following)
+            rank, factor = ranks[one], rounded(query.values[one] / query.norm)
+            _accumulate(spans[rank, 0], spans[rank, 1], factor, index.columns, index.rough, sums)
+        at, done, left = until, done + step, left - step
+    all_pass = _bound(query, at, level, floor, index, quotient, scratch).cut <= 0
+    return Stop(at, level, floor, all_pass or _WALK_ENTRY * done < scan_cost, False)
+
+
+@inlined
+def _finish(
+    query: Any, stop: Any, index: Any, quotient: Any, rule: Any, scratch: Any, kept: Any, start: int
+) -> int:
+    """Compute the columns that may reach the floor, and keep the best; return how many."""
+    found, floor, size = scratch.found, stop.floor, 0
+    if stop.by_size:
+        size, floor = _offer_smallest(query, stop, index, quotient, rule, scratch, kept, start)
+    bound = _bound(query, stop.entries, stop.level, floor, index, quotient, scratch)
+    if stop.walks:
+        ranks = query.ranks[: stop.entries]
+        count = walk(bound, ranks, index.spans, index.columns, scratch.sums, found)
+    else:
+        count = scan(bound, scratch.sums, found)
+    for one in range(count):
+        column, soon = u64(found.columns[one]), min(one + 3, count - 1)
+        if passes(bound, found.values[soon], u64(found.columns[soon])):
+            _fetch(u64(found.columns[soon]), index.exact)
+        if not passes(bound, found.values[one], column):
+            continue
+        total = _exact_sum(column, index.exact, scratch.query)
+        value, before = entry_of(quotient, query.row, column, total), floor
+        size, floor = consider(rule, kept, start, size, floor, query.row, np.int64(column), value)
+        if floor > before:
+            bound = _bound(query, stop.entries, stop.level, floor, index, quotient, scratch)
+    if quotient.divides:
+        # They were ranked by their entries, and are handed on as sums.
+        for at in range(start, start + size):
+            kept.values[at] = _exact_sum(u64(kept.columns[at]), index.exact, scratch.query)
+    return size
 
 
 @compiled
 def search_rows(
-    rows: Any, a: Any, b: Any, levels: Any, counts: Any, rule: Any, floors: Any, work: Any, out: Any
+    top: int,
+    bottom: int,
+    queries: Any,
+    index: Any,
+    quotient: Any,
+    rule: Any,
+    floors: Any,
+    scratch: Any,
+    kept: Any,
 ) -> int:
-    """Fill `out` with the `rows` of the product, as far as they fit; return how many did."""
-    (a_ptr, a_rank, a_val), (spans, b_col, b_val, columns) = a, b
-    (level_of, graded, largest), (a_counts, b_counts) = levels, counts
-    (k, diagonal, first), (out_ptr, out_col, out_val) = rule, out
-    sums, query, rests, found, seeds, best = work
-    postings, scan_cost = (spans, b_col), _SCAN_COLUMN * len(sums)
-    for i in range(rows[0], rows[1]):
-        start, low, high = out_ptr[i - rows[0]], a_ptr[i], a_ptr[i + 1]
-        if start + k > len(out_col):
-            return i - rows[0]
-        squares, left = 0.0, 0
-        rests[high - low] = 0
-        for at in range(high - 1, low - 1, -1):
-            squares += a_val[at] ** 2
-            rests[at - low] = np.sqrt(squares)
-            query[a_rank[at]] = a_val[at]
-            left += spans[a_rank[at], 1] - spans[a_rank[at], 0]
-        own, floor = a_counts[i] if len(a_counts) else 0.0, floors[i]
-        # Partial sums are in units of the largest possible entry, or for Jaccard of 1.
-        norm = 1.0 if len(a_counts) or not squares else rests[0]
-        unit = norm * (1.0 if len(a_counts) else largest[0])
-        slack = (high - low + 16) * 2.0**-22 * max(1.0, own)
-
-        at, done, seed_after, level, walks = low, 0, _SEED_AFTER * k, 0, True
-        while at < high:
-            level, until, step = level_of[a_rank[at]], at, 0
-            while until < high and level_of[a_rank[until]] == level:
-                step += spans[a_rank[until], 1] - spans[a_rank[until], 0]
-                until += 1
-            rest = rests[at - low] * largest[level]
-            if floor > 0 and step > 2 * _SAMPLES * STRETCH:
-                test = _test(floor, slack, rest, unit, own)
-                # Can a column that has none of the features so far be left out?
-                reach = rests[at - low] ** 2 * (1 - test[2]) if own else rest / unit
-                walks = reach < test[0] and _WALK_ENTRY * done < scan_cost
-                listing = _WALK_ENTRY * done if walks else scan_cost
-                if test[0] > 0 and listing < left and (walks or listing < 3 * (done + step)):
-                    cost = _finishing_cost(sums, test, graded[level], b_counts, columns[0], 97 * i)
-                    if cost < 1.5 * step and cost + listing < left + scan_cost:
-                        break
-            if done >= seed_after and left > 2 * done and len(seeds[0]) > k:
-                count = _promising(a_rank[low:at], postings, sums, own, b_counts, k, seeds)
-                for j in seeds[0][:count]:
-                    _fetch(j, columns)
-                seed_after, size = 6 * done, 0
-                for j in seeds[0][:count]:
-                    if j + first != i + diagonal:
-                        score = _score(_exact(u64(j), columns, query), own, b_counts, j)
-                        size = offer(best[0], best[1], 0, size, k, j, score)
-                # A little below the k-th, so that no rounding can lose it.
-                if size == k and best[1][0] - 1e-12 * (1.0 if own else unit) > max(floor, 0.0):
-                    floor = best[1][0] - 1e-12 * (1.0 if own else unit)
-                    continue
-            for one in range(at, until):
-                prefetch(b_col, spans[a_rank[min(one + 1, high - 1)], 0])
-                prefetch(b_val, spans[a_rank[min(one + 1, high - 1)], 0])
-                rank, factor = a_rank[one], rough(a_val[one] / norm)
-                _accumulate(spans[rank, 0], spans[rank, 1], factor, b_col, b_val, sums)
-            at, done, left = until, done + step, left - step
-
-        rest, grades, size = rests[at - low] * largest[level], graded[level], 0
-        test = _test(floor, slack, rest, unit, own)
-        if walks if at < high else test[0] <= 0 or _WALK_ENTRY * done < scan_cost:
-            count = _walk(a_rank[low:at], postings, sums, test, grades, b_counts, found)
-        else:
-            count = _scan(sums, test, grades, b_counts, found)
-        for one in range(count):
-            j, soon = u64(found[0][one]), min(one + 3, count - 1)
-            if _margin(found[1][soon], test, grades, b_counts, u64(found[0][soon])) >= 0:
-                _fetch(u64(found[0][soon]), columns)
-            if _margin(found[1][one], test, grades, b_counts, j) < 0:
-                continue
-            score = _score(_exact(j, columns, query), own, b_counts, j)
-            if score >= floor and score != 0 and np.int64(j) + first != i + diagonal:
-                size = offer(out_col, out_val, start, size, k, np.int64(j) + first, score)
-                if size == k:
-                    floor = out_val[start]
-                    test = _test(floor, slack, rest, unit, own)
-        out_ptr[i - rows[0] + 1] = start + size
-        for one in range(low, high):
-            query[a_rank[one]] = 0
-    return rows[1] - rows[0]
+    """Fill `kept` with the rows from `top` to `bottom`, as far as they fit; return how many did."""
+    for row in range(top, bottom):
+        start = kept.offsets[row - top]
+        if start + rule.k > len(kept.columns):
+            return row - top
+        query = _load(row, queries, index, quotient, scratch)
+        stop = _sum_partially(query, floors[row], index, quotient, rule, scratch)
+        size = _finish(query, stop, index, quotient, rule, scratch, kept, start)
+        kept.offsets[row - top + 1] = start + size
+        for rank in query.ranks:
+            scratch.query[rank] = 0
+    return bottom - top

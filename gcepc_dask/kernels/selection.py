@@ -1,148 +1,158 @@
-"""Keeping some of each row's entries: off the diagonal, above a threshold, the k largest."""
+"""Keeping some of each row's entries. `consider` is the one rule for that."""
 
 from __future__ import annotations
 
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from gcepc_storage import blocks
-from gcepc_storage.blocks import Block
-from gcepc_storage.jit import compiled, inlined, u64
+from gcepc_storage.compiled.intrinsics import trailing_zeros
+from gcepc_storage.compiled.jit import compiled, inlined, u64
+from gcepc_storage.memory import blocks
+from gcepc_storage.memory.blocks import Block
 
-from .query import Query
+from .floors import STRIDE, lanes_for, likely_floor, reaching
+from .heaps import LARGEST, SMALLEST, merit, offer
+from .pairs import Pairs, allows
+
+
+class Rule(NamedTuple):
+    """Thresholds and floors are merits, so a larger one is better in every order."""
+
+    k: int
+    """The most that a row keeps."""
+    threshold: Any
+    lowest: Any
+    """Merits from here to the threshold may miss it only by rounding, and count as equal to it."""
+    pairs: Pairs
+    order: int = LARGEST
+
+
+class Kept(NamedTuple):
+    """Room for the CSR arrays of what is kept."""
+
+    offsets: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def allocate(cls, height: int, entries: int, dtype: Any) -> Kept:
+        sizes = (height + 1, np.int64), (entries, np.int64), (entries, dtype)
+        return cls(*(blocks.allocate(*size) for size in sizes))
+
+    def block(self, height: int, width: int) -> Block:
+        """The first rows, as a block that does not keep the spare room alive."""
+        entries = self.offsets[height]
+        columns = self.columns[:entries].astype(blocks.index_dtype(width))
+        offsets = self.offsets[: height + 1].copy()
+        return blocks.csr(self.values[:entries].copy(), columns, offsets, width)
 
 
 @inlined
-def _worse(value: Any, column: Any, other: Any, other_column: Any) -> Any:
-    return value < other or (value == other and column > other_column)
+def consider(
+    rule: Any, kept: Any, start: Any, size: Any, floor: Any, row: Any, column: Any, value: Any
+) -> Any:
+    """Keep an entry, if it is due, among the `size` that its row has from `start` on.
 
-
-@inlined
-def _sift(cols: Any, vals: Any, start: int, size: int, at: int, column: Any, value: Any) -> None:
-    """Put an entry at or below the place `at` of a heap whose root is its worst entry."""
-    while 2 * at + 1 < size:
-        child = 2 * at + 1
-        here = start + child
-        if child + 1 < size and _worse(vals[here + 1], cols[here + 1], vals[here], cols[here]):
-            child, here = child + 1, here + 1
-        if not _worse(vals[here], cols[here], value, column):
-            break
-        cols[start + at], vals[start + at], at = cols[here], vals[here], child
-    cols[start + at], vals[start + at] = column, value
-
-
-@compiled
-def offer(cols: Any, vals: Any, start: int, size: int, k: int, column: int, value: Any) -> int:
-    """Offer an entry to the `size` from `start` on, and return their new number.
-
-    Once they are `k`, they are a heap, and `vals[start]` is the value to beat.
+    `floor` is the least merit that can still be kept. Returns the new size and floor.
     """
-    if size == k:
-        if _worse(vals[start], cols[start], value, column):
-            _sift(cols, vals, start, k, 0, column, value)
-        return k
-    cols[start + size], vals[start + size] = column, value
-    if size + 1 == k:
-        for at in range(k // 2 - 1, -1, -1):
-            _sift(cols, vals, start, k, at, cols[start + at], vals[start + at])
-    return size + 1
+    order = rule.order
+    if not merit(order, value) >= floor:
+        return size, floor
+    if merit(order, value) < rule.threshold:
+        negated = order == SMALLEST or (order != LARGEST and value < 0)
+        value = -rule.threshold if negated else rule.threshold
+    if (value == 0 and order != SMALLEST) or not allows(rule.pairs, row, column):
+        return size, floor
+    size = offer(order, kept.columns, kept.values, start, size, rule.k, column, value)
+    if size == rule.k and merit(order, kept.values[start]) > rule.threshold:
+        floor = merit(order, kept.values[start])
+    return size, floor
+
+
+@inlined
+def keep_of_row(
+    rule: Any, kept: Any, start: Any, floor: Any, row: Any, columns: Any, values: Any, lanes: Any
+) -> Any:
+    """Consider all of a row's entries, and return how many are kept.
+
+    Most would enter the heap only to be pushed out again. So a higher floor is tried first, and
+    stands if k entries reach it.
+    """
+    least, size = max(floor, likely_floor(rule.order, rule.k, values, lanes, floor)), 0
+    while True:
+        size, risen, last = 0, least, np.iinfo(columns.dtype).max
+        for first in range(0, len(values), STRIDE):
+            bits = reaching(rule.order, values, columns, first, risen, last)
+            if not bits:
+                continue
+            while bits:
+                at = u64(first + trailing_zeros(bits))
+                column, bits = np.int64(columns[at]), bits & (bits - 1)
+                size, risen = consider(rule, kept, start, size, risen, row, column, values[at])
+            if size == rule.k and risen == merit(rule.order, kept.values[start]):
+                last = kept.columns[start]
+        if size == rule.k or least == floor:
+            return size
+        least = floor
 
 
 @compiled
-def _select_sparse(block: Any, first: int, rule: Any, floors: Any, out: Any) -> None:
-    (ptr, col, val), (k, diagonal), (out_ptr, out_col, out_val) = block, rule, out
-    for row in range(len(ptr) - 1):
-        start, size, floor = out_ptr[row], 0, floors[row]
-        for at in range(u64(ptr[row]), u64(ptr[row + 1])):
-            value, column = val[at], np.int64(col[at]) + first
-            if value >= floor and value != 0 and column != row + diagonal:
-                size = offer(out_col, out_val, start, size, k, column, value)
-                floor = out_val[start] if size == k else floor
-        out_ptr[row + 1] = start + size
+def _select_sparse(block: Any, top: int, rule: Any, kept: Any, lanes: Any) -> None:
+    offsets, columns, values = block
+    for row in range(len(offsets) - 1):
+        start, own = kept.offsets[row], slice(offsets[row], offsets[row + 1])
+        size = keep_of_row(
+            rule, kept, start, rule.lowest, top + row, columns[own], values[own], lanes
+        )
+        kept.offsets[row + 1] = start + size
 
 
 @compiled
-def _select_dense(block: Any, first: int, rule: Any, floors: Any, out: Any) -> None:
-    (k, diagonal), (out_ptr, out_col, out_val) = rule, out
+def _select_dense(block: Any, top: int, rule: Any, kept: Any) -> None:
     for row in range(block.shape[0]):
-        start, size, floor, values = out_ptr[row], 0, floors[row], block[row]
+        start, size, floor, values = kept.offsets[row], 0, rule.lowest, block[row]
         for at in range(len(values)):
-            if values[at] >= floor and values[at] != 0 and at + first != row + diagonal:
-                size = offer(out_col, out_val, start, size, k, at + first, values[at])
-                floor = out_val[start] if size == k else floor
-        out_ptr[row + 1] = start + size
+            size, floor = consider(rule, kept, start, size, floor, top + row, at, values[at])
+        kept.offsets[row + 1] = start + size
 
 
-class Selection:
-    """A query's selection within a tile that is `width` wide, for values of `dtype`.
+def select(block: Block, top: int, rule: Rule) -> Block:
+    """What `rule` keeps of a block that begins at the row `top` of the rule's window."""
+    (height, width), values = block.shape, blocks.values(block)
+    if values.dtype.kind == "c":
+        return _select_complex(block, top, rule)
+    dtype = np.asarray(rule.threshold).dtype
+    kept = Kept.allocate(height, min(values.size, height * rule.k), dtype)
+    values = np.require(blocks.converted(values, dtype), None, ["C", "W"])
+    if sp.issparse(block):
+        if np.diff(block.indptr).max(initial=0) <= rule.k:
+            # No entry will have to make way, so no row need become a heap.
+            rule = rule._replace(k=rule.k + 1)
+        arrays = blocks.csr_arrays(block)._replace(values=values)
+        _select_sparse(arrays, top, rule, kept, lanes_for(rule.k, dtype))
+    else:
+        _select_dense(values, top, rule, kept)
+    return kept.block(height, width)
 
-    The tile's row r meets the product's diagonal in its column r + `diagonal`. Blocks are placed
-    by their first row and column in the tile, and what is kept of them spans its whole width.
-    """
 
-    def __init__(self, query: Query, width: int, diagonal: int, dtype: np.dtype) -> None:
-        self.width, self.dtype = width, dtype
-        self.k = min(query.top_k or width, width)
-        self._diagonal = -(2**62) if query.diagonal else diagonal
-        self._lowest: float = -math.inf if query.threshold is None else query.threshold
-        self._none = False
-        if dtype.kind == "i":
-            self._none = self._lowest >= 2**63
-            self._lowest = math.ceil(min(max(self._lowest, -(2**63)), 2**63 - 1))
+def _select_complex(block: Block, top: int, rule: Rule) -> Block:
+    """Complex values have no order, so their places, from 1 on, are selected in their stead."""
+    values = blocks.values(block)
+    places = np.arange(1.0, values.size + 1).reshape(values.shape)
+    places[(values == 0) | np.isnan(values)] = 0
+    kept = select(blocks.with_values(block, places), top, rule)
+    return blocks.with_values(kept, values.ravel()[kept.data.astype(np.intp) - 1])
 
-    def rule(self, top: int) -> tuple[int, int]:
-        return self.k, self._diagonal + top
 
-    def floors(self, height: int, earlier: Block | None = None) -> np.ndarray:
-        """The least value that can be kept in each row, given what `earlier` columns gave."""
-        floors = np.full(height, self._lowest, self.dtype)
-        if earlier is not None:
-            full = np.diff(earlier.indptr) == self.k
-            # A full row is a heap, with its worst entry first.
-            floors[full] = earlier.data[earlier.indptr[:-1][full]]
-        return floors
-
-    def select(self, block: Block, top: int = 0, first: int = 0) -> Block:
-        height, values = block.shape[0], blocks.values(block)
-        if self._none:
-            return blocks.zeros((height, self.width), self.dtype, sparse=True)
-        if self.dtype.kind == "c":
-            return self._off_diagonal(sp.coo_array(block), top, first)
-        out = self.allocate(height, min(values.size, height * self.k))
-        values = np.require(blocks.converted(values, self.dtype), None, ["C", "W"])
-        if sp.issparse(block):
-            arrays = block.indptr, block.indices, values
-            _select_sparse(arrays, first, self.rule(top), self.floors(height), out)
-        else:
-            _select_dense(values, first, self.rule(top), self.floors(height), out)
-        return self.trimmed(height, out)
-
-    def merge(self, earlier: Block, later: Block, top: int) -> Block:
-        """The selection from two selections among different columns."""
-        # SciPy's sum of unsorted rows would take memory for every column of the tile.
-        offsets = earlier.indptr.astype(np.int64) + later.indptr
-        cols, values = (np.empty(offsets[-1], x) for x in (earlier.indices.dtype, self.dtype))
-        for block, before in (earlier, later.indptr[:-1]), (later, earlier.indptr[1:]):
-            places = np.arange(block.nnz) + np.repeat(before, np.diff(block.indptr))
-            cols[places], values[places] = block.indices, block.data
-        return self.select(blocks.csr(values, cols, offsets, self.width), top)
-
-    def allocate(self, height: int, entries: int) -> tuple[np.ndarray, ...]:
-        sizes = (height + 1, np.int64), (entries, np.int64), (entries, self.dtype)
-        return tuple(blocks.allocate(*size) for size in sizes)
-
-    def trimmed(self, height: int, out: tuple[np.ndarray, ...]) -> Block:
-        """The first rows of `out` as a block that does not keep its spare room alive."""
-        ptr, col, val = out
-        cols = col[: ptr[height]].astype(blocks.index_dtype(self.width))
-        return blocks.csr(val[: ptr[height]].copy(), cols, ptr[: height + 1].copy(), self.width)
-
-    def _off_diagonal(self, block: Any, top: int, first: int) -> Block:
-        """All that complex values allow."""
-        rows, cols = block.coords[0].astype(np.int64), block.coords[1].astype(np.int64) + first
-        kept = (cols != rows + self._diagonal + top) & (block.data != 0) & ~np.isnan(block.data)
-        shape = block.shape[0], self.width
-        return sp.csr_array((block.data[kept], (rows[kept], cols[kept])), shape=shape)
+def side_by_side(first: Block, second: Block) -> Block:
+    """The entries of two blocks of one shape, which have no column in common."""
+    # SciPy's sum of unsorted rows would take memory for every column.
+    offsets = first.indptr.astype(np.int64) + second.indptr
+    columns = np.empty(offsets[-1], blocks.index_dtype(first.shape[1]))
+    values = np.empty(offsets[-1], np.result_type(first.dtype, second.dtype))
+    for block, before in (first, second.indptr[:-1]), (second, first.indptr[1:]):
+        places = np.arange(block.nnz) + np.repeat(before, np.diff(block.indptr))
+        columns[places], values[places] = block.indices, block.data
+    return blocks.csr(values, columns, offsets, first.shape[1])

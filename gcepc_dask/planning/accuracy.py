@@ -22,12 +22,12 @@ _MOST_BANDS_FOR_ACCURACY = 4096
 
 
 def depth_model(
-    load: Workload, scheme: Scheme, budget: Budget, panels: list[list[range]]
+    workload: Workload, scheme: Scheme, budget: Budget, panels: list[list[range]]
 ) -> tuple[int, Callable[[int], int]]:
     """The BLAS run, and the most roundings that a term meets in a band of so many rows."""
-    a, b = load.a, load.b
+    a, b = workload.a, workload.b
     terms = min(scheme.k_a * a.profile.longest_column, scheme.k_b * b.profile.longest_column)
-    terms *= 2 if load.query.centred else 1
+    terms *= 2 if workload.query.metric.fills_zeros else 1
     row = sum(
         (max(map(len, side)) * x.entry_bytes + 16) * weight
         for side, x, weight in zip(panels, (a, b), (scheme.weight_a, scheme.weight_b), strict=True)
@@ -73,7 +73,7 @@ def accurate_bands(
 
 def _unreachable(code: Code, accuracy: Accuracy, numerics: Numerics) -> AccuracyError:
     """The error for a scheme that cannot reach `accuracy`."""
-    if numerics.whole:
+    if numerics.integral:
         return AccuracyError(
             f"{code.scheme} cannot give this integer product exactly: the values are too large "
             "for the rounding that mixing adds. Leave the scheme to the planner, or pass "
@@ -87,7 +87,7 @@ def _unreachable(code: Code, accuracy: Accuracy, numerics: Numerics) -> Accuracy
     if code.scheme.points != "auto":
         remedies.append('use points="auto"')
     return AccuracyError(
-        f"rtol={numerics.bound_of_sums(accuracy.rtol):g} cannot be met: with {code.scheme}, "
-        f"rounding may reach {numerics.bound_of_sums(loose.bound):.1e} on these operands. "
+        f"rtol={numerics.rtol_for(accuracy.rtol):g} cannot be met: with {code.scheme}, "
+        f"rounding may reach {numerics.rtol_for(loose.bound):.1e} on these operands. "
         f"To go on, {', or '.join(remedies)}."
     )

@@ -5,14 +5,10 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
-import numpy as np
 from dask.utils import format_bytes
 
 from gcepc_storage.errors import BudgetError
 
-from ..coding.scheme import Scheme
-from ..kernels.rules import CACHED_WIDTH
-from .numerics import Numerics
 from .workload import Resources
 
 MIB = 2**20
@@ -20,7 +16,7 @@ MIB = 2**20
 PROCESS_BYTES = 240 * MIB
 """A worker at rest with Dask, SciPy, Numba and our kernels loaded."""
 
-# Output panels and their copies, chunk buffers, the offsets of a scan, and BLAS's own buffers.
+# Strips of output and their copies, chunk buffers, the offsets of a scan, and BLAS's own buffers.
 _FIXED_BYTES = 32 * MIB
 # A slab, the one before it, and the copies made while it is joined, cast, mixed and sorted.
 _SLAB_COPIES = 5
@@ -30,24 +26,9 @@ HELD_COPIES = 2.6
 """Operands that a sparse sum holds, and the copies made to stack them and sort one by column."""
 
 
-def whole_bytes(a: Any, b: Any) -> Any:
+def at_once_bytes(a: Any, b: Any) -> Any:
     """The same for operands of so many bytes that are read at once: only A is copied."""
     return 2.4 * a + b
-
-
-def line_bytes(
-    height: Any, width: Any, scheme: Scheme, numerics: Numerics, longest_row: Any = np.inf
-) -> Any:
-    """What a task needs for the sides of its tile, however few entries the tile has.
-
-    A row has offsets. A column has a place in the dense row and in one full row of output, unless
-    the `longest_row` of the product is so short that it is hashed. If they are scaled, both have
-    a table, for each panel that is mixed.
-    """
-    tables = (48 if numerics.query.metric == "dot" else 96) * (scheme.k_a + scheme.k_b)
-    place = 2 * numerics.working.itemsize + 8
-    used = np.minimum(width, np.maximum(CACHED_WIDTH, 4 * longest_row))
-    return 12 * height + place * used + tables * numerics.scaled * (height + width)
 
 
 @dataclasses.dataclass(frozen=True)

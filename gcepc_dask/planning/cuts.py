@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from gcepc_storage import blocks
-from gcepc_storage.profile import Spread
+from gcepc_storage.matrices.profile import Spread
+from gcepc_storage.memory import blocks
 
 UNEVEN = 1.05
 """How much longer than the mean a piece may be, so that cuts fall between grains."""
@@ -43,12 +44,18 @@ def capped(pieces: Sequence[range], longest: int, multiple: int = 1) -> list[ran
     return cut
 
 
-def entries_within(axis: Spread, pieces: Sequence[range]) -> tuple[np.ndarray, np.ndarray]:
+class Counts(NamedTuple):
     """For each piece, the entries expected in it, and a number that they do not exceed."""
+
+    expected: np.ndarray
+    most: np.ndarray
+
+
+def entries_within(axis: Spread, pieces: Sequence[range]) -> Counts:
     if not axis.length:
-        return np.zeros(len(pieces)), np.zeros(len(pieces))
+        return Counts(np.zeros(len(pieces)), np.zeros(len(pieces)))
     starts, stops = np.array([(p.start, p.stop) for p in pieces], np.int64).reshape(-1, 2).T
     reached = np.concatenate([[0], np.cumsum(axis.counts)])
     expected = np.interp(stops, axis.edges, reached) - np.interp(starts, axis.edges, reached)
     most = reached[-(-stops // axis.width)] - reached[starts // axis.width]
-    return expected, most * (stops > starts)
+    return Counts(expected, most * (stops > starts))

@@ -7,15 +7,14 @@ import functools
 import itertools
 from collections.abc import Iterator
 
-import numpy as np
-
 from ..coding.decoder import Accuracy
-from ..coding.scheme import Scheme, mixes
-from ..kernels.rules import prefers_dense
-from .budget import HELD_COPIES
-from .cuts import entries_within
+from ..coding.scheme import Scheme
+from .cuts import Counts, entries_within
+from .memory import Memory
+from .model import Model
 from .numerics import Numerics
 from .setting import Setting
+from .tiling import Task
 from .workload import Workload
 
 
@@ -27,19 +26,20 @@ class Layout:
     """
 
     setting: Setting
+    method: type[Model]
     accuracy: Accuracy
     a_panels: list[range]
     b_panels: list[range]
     bands: list[range]
-    retile: tuple[bool, bool]
+    retiled: tuple[bool, bool]
     task_seconds: float
     sum_seconds: float
     pieces: int
     """The most that a round is divided into, for idle workers to share."""
 
     @property
-    def load(self) -> Workload:
-        return self.setting.load
+    def workload(self) -> Workload:
+        return self.setting.workload
 
     @property
     def scheme(self) -> Scheme:
@@ -50,8 +50,14 @@ class Layout:
         return self.setting.numerics
 
     @property
-    def symmetric(self) -> bool:
-        return self.setting.symmetric
+    def mirrored(self) -> bool:
+        """Whether the answer's lower tiles are the mirror images of its upper ones."""
+        return self.setting.mirrored and not self.workload.query.top_k
+
+    @property
+    def both_ways(self) -> bool:
+        """Whether each upper tile gives the candidates for `top_k` of its mirror image too."""
+        return self.setting.mirrored and not self.mirrored
 
     @property
     def direct(self) -> bool:
@@ -59,23 +65,24 @@ class Layout:
         return self.setting.undivided and len(self.bands) == 1
 
     @property
-    def whole_rows(self) -> bool:
-        return self.setting.whole_rows and self.direct
+    def spans_panels(self) -> bool:
+        return self.setting.spans_panels and self.direct
 
     @functools.cached_property
-    def _counts(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        sides = (self.load.a, self.a_panels), (self.load.b, self.b_panels)
+    def _counts(self) -> list[Counts]:
+        sides = (self.workload.a, self.a_panels), (self.workload.b, self.b_panels)
         return [entries_within(operand.profile.cols, panels) for operand, panels in sides]
 
     @functools.cached_property
     def _occupied(self) -> list[list[int]]:
         """The panels that have entries. Tiles of the others are zero, and are not written."""
-        # The correlation with a column of zeros is NaN.
-        always = self.load.query.centred and not self.load.query.selects
+        query = self.workload.query
+        # A column of zeros has distances, and correlations that are NaN.
+        always = query.metric.is_distance or (query.metric.fills_zeros and not query.selects)
         sides = zip(self._counts, (self.a_panels, self.b_panels), strict=True)
         return [
-            [i for i, panel in enumerate(panels) if panel and (always or most[i])]
-            for (_, most), panels in sides
+            [i for i, panel in enumerate(panels) if panel and (always or counts.most[i])]
+            for counts, panels in sides
         ]
 
     def occupied(self, side: int) -> list[int]:
@@ -88,21 +95,37 @@ class Layout:
     @property
     def tile_count(self) -> int:
         down, across = map(len, self._occupied if self.bands else ([], []))
-        if self.load.query.top_k:
+        if self.workload.query.top_k:
             return down * bool(across)
-        return down * (down + 1) // 2 if self.symmetric else down * across
+        return down * (down + 1) // 2 if self.mirrored else down * across
+
+    @property
+    def stored_cells(self) -> int:
+        """Of the tiles that are written."""
+        down, across = ([len(panel) for panel in self.occupied_panels(side)] for side in (0, 1))
+        cells = sum(down) * sum(across) if self.bands else 0
+        return (cells + sum(side**2 for side in down)) // 2 if self.mirrored and cells else cells
+
+    @property
+    def offset_bytes(self) -> int:
+        """What the rows of a sparse answer's tiles take, even if they are empty."""
+        rows = sum(map(len, self.occupied_panels(0))) if self.workload.sparse_answer else 0
+        return 8 * rows * self.tile_count // max(1, len(self.occupied(0)))
 
     @property
     def group_count(self) -> int:
         s, (down, across) = self.scheme, map(len, self._occupied if self.bands else ([], []))
-        if self.whole_rows or self.symmetric:
+        if self.both_ways:
+            return down * (down + 1) // 2
+        if self.spans_panels or self.mirrored:
             return -(-self.tile_count // (s.k_a * s.k_b))
         return -(-down // s.k_a) * -(-across // s.k_b)
 
     def tiles(self) -> Iterator[tuple[int, int]]:
         """Those of the answer. With `top_k`, each spans all columns, and is named by its first."""
-        found = (tile for group in self.groups() for tile in group)
-        return (x for x in found if not self.load.query.top_k or x[1] == self._occupied[1][0])
+        if self.workload.query.top_k:
+            return itertools.product(self._occupied[0] if self.bands else (), self._occupied[1][:1])
+        return (tile for group in self.groups() for tile in group)
 
     def groups(self) -> Iterator[list[tuple[int, int]]]:
         """The tiles to compute, group by group."""
@@ -110,14 +133,24 @@ class Layout:
         across: dict[int, list[int]] = {}
         for i in self._occupied[0] if self.bands else ():
             down.setdefault(i // self.scheme.k_a, []).append(i)
-        for j in self._occupied[1][: 1 if self.whole_rows else None]:
+        for j in self._occupied[1][: 1 if self.spans_panels else None]:
             across.setdefault(j // self.scheme.k_b, []).append(j)
+        upper = self.setting.mirrored
         # A tile on the diagonal is often half the work, so those come last and even the lanes out.
         for diagonal in False, True:
             for rows, cols in itertools.product(down.values(), across.values()):
-                if (self.symmetric and rows[0] in cols) == diagonal:
-                    tiles = [(i, j) for i in rows for j in cols if i <= j or not self.symmetric]
+                if (self.mirrored and rows[0] in cols) == diagonal:
+                    tiles = [(i, j) for i in rows for j in cols if i <= j or not upper]
                     yield from [tiles] if tiles else ()
+
+    def window(self, i: int, j: int) -> tuple[range, range]:
+        """The rows and columns of the answer that the task for tile (i, j) finishes."""
+        cols = range(self.workload.b.width) if self.spans_panels else self.b_panels[j]
+        return self.a_panels[i], cols
+
+    def summed_panels(self, j: int) -> list[int]:
+        """The panels of B that it goes through."""
+        return self.occupied(1) if self.spans_panels else [j]
 
     def panels_of(self, i: int, j: int) -> tuple[list[range], list[range]]:
         """The panels that are mixed in the group of tile (i, j)."""
@@ -125,63 +158,22 @@ class Layout:
         top, left = i - i % k_a, j - j % k_b
         return self.a_panels[top : top + k_a], self.b_panels[left : left + k_b]
 
-    @functools.cached_property
-    def _line_bytes(self) -> int:
-        height, width = max(map(len, self.a_panels)), max(map(len, self.b_panels))
-        return int(self.setting.line_bytes(height * (not self.setting.streams_a), width))
+    def _memory(self, height: int, width: int, a_entries: float, b_entries: float) -> Memory:
+        task = Task(self.setting, height, width, a_entries, b_entries, max(1, len(self.bands)))
+        return self.method.memory_model(task, self.retiled)
 
-    @property
-    def holds_shares(self) -> bool:
-        """Whether shares are worth a node of their own, or are plain windows, read as needed."""
-        sides = zip((self.load.a, self.load.b), self.retile, strict=True)
-        turned = any(x.column_major and not again for x, again in sides)
-        return mixes(self.scheme) or (turned and not self.setting.streams_a)
+    @functools.cached_property
+    def memory(self) -> Memory:
+        """Of a task that no other exceeds."""
+        height, width = max(map(len, self.a_panels)), max(map(len, self.b_panels))
+        return self._memory(height, width, *(float(x.most.max()) for x in self._counts))
+
+    def memory_of(self, i: int, j: int) -> Memory:
+        """Of a task for the group of tile (i, j)."""
+        height, width = (max(map(len, panels)) for panels in self.panels_of(i, j))
+        return self._memory(height, width, self._counts[0].expected[i], self._counts[1].expected[j])
 
     @property
     def room(self) -> int:
-        return int(self.setting.room(self._line_bytes, self.holds_shares))
-
-    def _share_bytes(self, a_entries: float, b_entries: float) -> float:
-        s, load = self.scheme, self.load
-        a_bytes = a_entries * s.weight_a * load.a.entry_bytes
-        return (a_bytes + b_entries * s.weight_b * load.b.entry_bytes + 32 * load.a.height) / s.k_p
-
-    def accumulates_densely(self, i: int, j: int, held: float | None = None) -> bool:
-        """Whether the group of tile (i, j) is summed in a dense array.
-
-        `held` is what a sparse sum would take, if that is known.
-        """
-        load, s = self.load, self.scheme
-        if not load.sparse or self.setting.method == "search":
-            return not load.sparse
-        cells = int(np.prod([max(map(len, panels)) for panels in self.panels_of(i, j)]))
-        a_entries, b_entries = self._counts[0][0][i], self._counts[1][0][j]
-        products = load.products * (a_entries / load.a.entries) * (b_entries / load.b.entries)
-        products *= s.weight_a * s.weight_b / (s.k_p * len(self.bands))
-        room = self.room if held is None else self.setting.whole_room(self.room)
-        if held is None:
-            held = HELD_COPIES * self._share_bytes(a_entries, b_entries) / len(self.bands)
-        fits = cells * self.setting.cell_bytes <= self.room
-        return fits and bool(prefers_dense(products, cells) or held > room)
-
-    @property
-    def worker_bytes(self) -> int:
-        """The most memory that a worker takes, the process itself included."""
-        shares = HELD_COPIES * self._share_bytes(*(most.max() for _, most in self._counts))
-        cells = max(map(len, self.a_panels)) * max(map(len, self.b_panels))
-        accumulator: float = cells * self.setting.cell_bytes
-        if self.setting.method == "rows":
-            accumulator = shares
-        elif self.load.sparse:
-            # A dense accumulator is chosen only if it has fewer cells than products, or is needed.
-            weight = self.scheme.weight_a * self.scheme.weight_b
-            fullest = (expected.max() / max(1, expected.sum()) for expected, _ in self._counts)
-            products = self.load.products * weight * np.prod(list(fullest))
-            accumulator = max(shares, min(accumulator, products * self.setting.cell_bytes))
-        needed = min(accumulator, self.room) + min(shares, self.room) * self.holds_shares
-        budget = self.setting.budget
-        if self.load.query.selects or self.setting.method in ("join", "slabs") or any(self.retile):
-            # These use what room there is, up to a few times the operands.
-            operands = self._share_bytes(self.load.a.entries, self.load.b.entries)
-            needed = max(needed, 8 * operands + 32 * self.load.answer_entries)
-        return int(budget.worker_bytes(min(needed + self._line_bytes, budget.room)))
+        """For the accumulator of any task."""
+        return int(self.memory.room)

@@ -8,16 +8,19 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from gcepc_storage import blocks
 from gcepc_storage.errors import InputError
-from gcepc_storage.location import Location
-from gcepc_storage.matrix import DENSE_TILE_WIDTH, Matrix
-from gcepc_storage.profile import Profile, Spread
-from gcepc_storage.remote import REMOTE_READ_BYTES, REMOTE_WRITE_BYTES
-from gcepc_storage.windowed import Windowed
+from gcepc_storage.matrices.matrix import DENSE_TILE_WIDTH, Matrix
+from gcepc_storage.matrices.profile import Profile, Spread
+from gcepc_storage.matrices.windowed import Windowed
+from gcepc_storage.memory import blocks
+from gcepc_storage.places.location import Location
+from gcepc_storage.places.remote import REMOTE_READ_BYTES, REMOTE_WRITE_BYTES
 
 from ..coding.scheme import Scheme
-from ..kernels.query import Query
+from ..query import Query
+
+# So many take hours to hand out, and a gigabyte to list.
+_MOST_TILES = 4_000_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,17 +78,33 @@ class Operand:
 
 
 @dataclasses.dataclass(frozen=True)
+class PairCounts:
+    """Of what restricts the pairs of an answer. A count is None if that was not asked for."""
+
+    in_mask: float | None = None
+    of_equal_keys: float | None = None
+    in_matrices: float = 0.0
+    """The entries of `mask` and `exclude` together."""
+
+    @property
+    def listed(self) -> float | None:
+        """The pairs that a task goes through, if it computes only wanted ones."""
+        return self.of_equal_keys if self.in_mask is None else self.in_mask
+
+
+@dataclasses.dataclass(frozen=True)
 class Workload:
     a: Operand
     b: Operand
     gram: bool = False
     """Whether `b` is `a`, so that the product is symmetric."""
     query: Query = dataclasses.field(default_factory=Query)
+    pairs: PairCounts = PairCounts()
 
     @property
     def sparse(self) -> bool:
         """Whether the sums are."""
-        return self.a.sparse and self.b.sparse and not self.query.centred
+        return self.a.sparse and self.b.sparse and not self.query.needs_every_sum
 
     @property
     def sparse_answer(self) -> bool:
@@ -101,6 +120,7 @@ class Workload:
     def answer_entries(self) -> float:
         """A rough guess at what a threshold keeps is enough to choose a layout."""
         query, kept = self.query, self.product_entries
+        kept = kept if self.pairs.listed is None else min(kept, self.pairs.listed)
         kept *= 1 if query.threshold is None else 0.05
         return min(kept, self.a.width * float(query.top_k)) if query.top_k else kept
 
@@ -162,6 +182,12 @@ class Requirements:
     def check(self) -> None:
         """Refuse requirements that contradict each other."""
         scheme, wanted = self.scheme, self.stragglers
+        if self.tiles and self.tiles[0] * self.tiles[1] > _MOST_TILES:
+            raise InputError(
+                f"tiles={self.tiles} asks for {self.tiles[0] * self.tiles[1]:,} tiles, each with a "
+                f"task and files of its own, and the most is {_MOST_TILES:,}. It counts the tiles "
+                "down and across, and is not their size. Lower it, or leave it to the planner."
+            )
         if scheme and self.tiles and (self.tiles[0] % scheme.k_a or self.tiles[1] % scheme.k_b):
             raise InputError(
                 f"tiles={self.tiles} cannot be mixed {scheme.k_a} × {scheme.k_b} at a time. "

@@ -9,12 +9,17 @@ import functools
 import pickle
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import threadpoolctl
 
 from gcepc_storage.errors import GcepcError
+from gcepc_storage.memory import pages
+
+from .heap import roomy_heap
+
+T = TypeVar("T")
 
 
 class Withdrawn(Exception):
@@ -38,7 +43,8 @@ def guarded(function: Callable[..., Any], *inputs: Any) -> Any:
         if isinstance(value, Failure):
             return value
     try:
-        return function(*inputs)
+        with pages.reusing(), roomy_heap():
+            return function(*inputs)
     except (GcepcError, Withdrawn) as error:
         return Failure(error.with_traceback(None))
 
@@ -125,3 +131,10 @@ def blas_threads(count: int) -> Iterator[None]:
             limit = _limits.pop()
             if not _limits:
                 limit.restore_original_limits()
+
+
+def while_wanted(items: Iterable[T]) -> Iterator[T]:
+    """The items, with `check_wanted` before each."""
+    for item in items:
+        check_wanted()
+        yield item

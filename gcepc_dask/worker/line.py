@@ -16,10 +16,24 @@ from typing import Any
 from distributed import Worker, get_worker, secede
 from distributed.comm import Comm
 from distributed.protocol import to_serialize
+from distributed.protocol.pickle import dumps
 
-from .context import unpacked, until
+from gcepc_storage.memory import pages
+
+from .context import until
 
 OPERATION = "gcepc_line"
+
+
+def to_frames(value: Any) -> list[Any]:
+    """A pickle, and then its arrays, which travel without being copied."""
+    arrays: list[pickle.PickleBuffer] = []
+    content = dumps(value, buffer_callback=arrays.append)
+    return [to_serialize(frame) for frame in (content, *(array.raw() for array in arrays))]
+
+
+def from_frames(frames: list[Any]) -> Any:
+    return pickle.loads(frames[0], buffers=frames[1:])
 
 
 def kept(build: Callable[[], Any], aside: bool) -> Any:
@@ -39,14 +53,14 @@ async def _serve(worker: Worker, comm: Comm) -> None:
     withdrawn: dict[int, threading.Event] = {}
     answers: set[asyncio.Task[None]] = set()
 
-    async def answer(number: int, call: bytes, keys: list[str]) -> None:
+    async def answer(number: int, call: list[Any], keys: list[str]) -> None:
         try:
             inputs = [worker.data[key] for key in keys]
             # Dask's own threads, so that calls and tasks together keep to their number.
             value = await asyncio.get_running_loop().run_in_executor(
                 worker.executor, _call, withdrawn[number], call, inputs
             )
-            await comm.write({"number": number, "value": to_serialize(value)})
+            await comm.write({"number": number, "value": value})
         except Exception:
             comm.abort()
         finally:
@@ -66,6 +80,6 @@ async def _serve(worker: Worker, comm: Comm) -> None:
         flag.set()
 
 
-def _call(withdrawn: threading.Event, call: bytes, inputs: list[Any]) -> bytes:
-    with until(withdrawn):
-        return pickle.dumps(unpacked(call, *inputs), pickle.HIGHEST_PROTOCOL)
+def _call(withdrawn: threading.Event, call: list[Any], inputs: list[Any]) -> list[Any]:
+    with until(withdrawn), pages.reusing():
+        return to_frames(from_frames(call)(*inputs))

@@ -9,16 +9,12 @@ from typing import Literal
 import numpy as np
 import scipy.sparse as sp
 
-from gcepc_storage import blocks
-from gcepc_storage.blocks import Block
-from gcepc_storage.windowed import ROW_BYTES, Windowed
+from gcepc_storage.matrices.windowed import ROW_BYTES, Windowed
+from gcepc_storage.memory import blocks
+from gcepc_storage.memory.blocks import Block, row_view
 
 from ..coding.code import Code
-from ..kernels.accumulators import row_view
 from ..kernels.combine import weighted_sum
-from ..kernels.metrics import Columns
-from ..kernels.query import Query
-from ..kernels.scaling import Norms
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,17 +26,11 @@ class Piece:
 
 @dataclasses.dataclass
 class Share:
-    """Σ weight·window of `matrix`, each padded to `shape`; prepared first if there are `norms`.
-
-    Those are the table of the `Columns` of `metric`, with a row for each column.
-    """
+    """Σ weight·window of `matrix`, each padded to `shape`."""
 
     matrix: Windowed
     pieces: list[Piece]
     shape: tuple[int, int]
-    norms: Windowed | None = None
-    metric: str = "dot"
-    _columns: dict[range, Columns] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def window(cls, matrix: Windowed) -> Share:
@@ -54,38 +44,27 @@ class Share:
         """Some columns of a share that is one window."""
         (piece,) = self.pieces
         window = Piece(piece.weight, piece.rows, piece.cols[blocks.as_slice(cols)])
-        return Share(self.matrix, [window], (self.shape[0], len(cols)), self.norms, self.metric)
+        matrix = self.matrix.crop(window.rows, window.cols)
+        return Share(matrix, [window], (self.shape[0], len(cols)))
 
     def rows(self, rows: range) -> Share:
         """Some rows of a share that is one window."""
         (piece,) = self.pieces
         window = Piece(piece.weight, piece.rows[blocks.as_slice(rows)], piece.cols)
-        return Share(self.matrix, [window], (len(rows), self.shape[1]), self.norms, self.metric)
+        return Share(self.matrix, [window], (len(rows), self.shape[1]))
 
-    def _columns_of(self, cols: range) -> Columns:
-        assert self.norms is not None
-        if cols not in self._columns:
-            self._columns[cols] = read_columns(self.metric, self.norms, cols)
-        return self._columns[cols]
-
-    def _shifted_bytes(self) -> int:
-        """What each row gains from the columns that are shifted, and so made full."""
-        if not (self.sparse and Query(self.metric).centred):
-            return 0
-        shifted = sum(np.count_nonzero(self._columns_of(p.cols).shift) for p in self.pieces)
-        return int(shifted) * blocks.entry_bytes(self.matrix.dtype, sparse=True)
+    def transposed(self) -> Share:
+        pieces = [Piece(piece.weight, piece.cols, piece.rows) for piece in self.pieces]
+        return Share(self.matrix.transposed(), pieces, (self.shape[1], self.shape[0]))
 
     def most_bytes(self) -> int:
         """A size that the share does not exceed."""
         if not self.sparse:
             return self.shape[0] * self.shape[1] * blocks.entry_bytes(self.matrix.dtype, False)
-        stored = sum(self.matrix.window_bytes(piece.rows, piece.cols) for piece in self.pieces)
-        return stored + self.shape[0] * self._shifted_bytes()
+        return sum(self.matrix.window_bytes(piece.rows, piece.cols) for piece in self.pieces)
 
     def occupied_rows(self, rows: range) -> range:
         """A part of `rows` that holds all their entries."""
-        if self._shifted_bytes():
-            return rows
         found = [
             blocks.shift(part, -piece.rows.start)
             for piece in self.pieces
@@ -96,26 +75,22 @@ class Share:
     def row_bytes(self, rows: range) -> np.ndarray:
         """What reading each of `rows` takes, at most."""
         total = blocks.allocate(len(rows), np.int64)
-        total += 1 + self._shifted_bytes()
+        total += 1
         for piece in self.pieces:
             if part := piece.rows[blocks.as_slice(rows)]:
                 total[: len(part)] += self.matrix.row_bytes(part, piece.cols)
         return total
 
     def read(self, rows: range) -> Block:
-        shape = len(rows), self.shape[1]
+        shape, dtype = (len(rows), self.shape[1]), self.matrix.dtype
         parts = [(piece, piece.rows[blocks.as_slice(rows)]) for piece in self.pieces]
-        terms = ((piece.weight, self._read(part, piece.cols)) for piece, part in parts if part)
+        terms = ((p.weight, self.matrix.read(part, p.cols)) for p, part in parts if part)
         if [(p.weight, (len(part), len(p.cols))) for p, part in parts if part] == [(1, shape)]:
             return next(terms)[1]
-        dtype = self.matrix.dtype
-        if self.norms:
-            dtype = np.dtype(np.complex128 if dtype.kind == "c" else np.float64)
+        if len(self.pieces) > 1 or any(piece.weight != 1 for piece in self.pieces):
+            # The bound on a code's rounding is for double precision, whatever the matrix has.
+            dtype = np.result_type(dtype, np.float64)
         return weighted_sum(terms, shape, dtype, self.sparse)
-
-    def _read(self, rows: range, cols: range) -> Block:
-        block = self.matrix.read(rows, cols)
-        return block if self.norms is None else self._columns_of(cols).prepare(block)
 
 
 @dataclasses.dataclass
@@ -159,15 +134,6 @@ class Held:
         return row_view(self.block, rows)
 
 
-def read_norms(norms: Windowed, cols: range) -> Norms:
-    """The norms of `cols`, from a matrix with one row for each column."""
-    return Norms.from_array(norms.read(cols, range(2)))
-
-
-def read_columns(metric: str, table: Windowed, cols: range) -> Columns:
-    return Columns.from_table(metric, table.read(cols, table.whole[1]))
-
-
 def shares_of(
     code: Code,
     slot: int,
@@ -175,13 +141,10 @@ def shares_of(
     matrix: Windowed,
     band: range,
     panels: Sequence[range],
-    norms: Windowed | None,
-    metric: str = "dot",
 ) -> list[Share]:
     """One operand's shares for a slot of the round over `band` and `panels`."""
     row_blocks = blocks.split(band, code.row_blocks)
     cols = range(panels[0].start, panels[-1].stop)
-    scales = norms and norms.crop(cols, norms.whole[1])
     shares = []
     for term in code.terms(slot):
         mixed = row_blocks[blocks.as_slice(term.blocks)]
@@ -193,5 +156,5 @@ def shares_of(
         ]
         shape = max(map(len, mixed)), max(map(len, panels))
         window = matrix.crop(range(mixed[0].start, mixed[-1].stop), cols)
-        shares.append(Share(window, pieces, shape, scales, metric))
+        shares.append(Share(window, pieces, shape))
     return shares

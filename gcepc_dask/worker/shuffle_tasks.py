@@ -7,22 +7,21 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from gcepc_storage import blocks
-from gcepc_storage.blocks import Block
-from gcepc_storage.stacked import Stacked
-from gcepc_storage.store.copying import split_window
+from gcepc_storage.matrices.profile import Profile
+from gcepc_storage.matrices.windowed import Windowed
+from gcepc_storage.memory import blocks
+from gcepc_storage.memory.blocks import Block, row_view
+from gcepc_storage.store.copying import cut_to_tile_width, split_window, write_pieces
 from gcepc_storage.store.folder import TileFolder
 from gcepc_storage.store.stored_matrix import StoredMatrix
 from gcepc_storage.store.tile import Tile
-from gcepc_storage.windowed import Windowed
+from gcepc_storage.views.stacked import Layer
 
 from ..kernels import buckets
-from ..kernels.accumulators import row_view
-from ..kernels.rules import PANEL_BYTES
-from . import tasks
-from .context import check_wanted
-from .output import Target
+from .bucket import Bucket
+from .context import check_wanted, while_wanted
 from .shares import Share
+from .slabs import operands
 
 SORTING_BYTES = 32
 """A dealt entry, and its sorted copy."""
@@ -50,15 +49,15 @@ class Spill:
             folder.discard(matrix.tiles[0].name)
 
 
-def bucket_of(spills: Sequence[Spill], number: int, which: int = 0) -> Stacked | None:
+def bucket_of(spills: Sequence[Spill], number: int, which: int = 0) -> Bucket | None:
     """One bucket of one of the spills' matrices; None if it is empty."""
-    parts = [
-        (spill.matrices[which], range(top, top + rows), entries)
-        for spill in spills
-        if (entries := int(spill.counts[number, 1 + which]))
-        for top, rows in [(int(spill.counts[:number, 0].sum()), int(spill.counts[number, 0]))]
-    ]
-    return Stacked(parts) if parts else None
+    layers, counts = [], []
+    for spill in spills:
+        if entries := int(spill.counts[number, 1 + which]):
+            top, height = int(spill.counts[:number, 0].sum()), int(spill.counts[number, 0])
+            layers.append(Layer(spill.matrices[which], range(top, top + height)))
+            counts.append(entries)
+    return Bucket(layers, counts) if layers else None
 
 
 def retile(
@@ -72,12 +71,22 @@ def retile(
     return split_window(matrix, rows, cols, panels, folder, slab, check_wanted)
 
 
+def copy_window(
+    number: int, matrix: Windowed, rows: range, cols: range, folder: TileFolder, slab: int
+) -> tuple[int, list[Tile], Profile]:
+    """`number` comes back with the tiles, to say which matrix they are of."""
+    pieces = while_wanted(matrix.pieces(rows, cols, slab))
+    profile = Profile.empty(matrix.shape)
+    narrow = pieces if matrix.sparse else cut_to_tile_width(pieces)
+    return number, write_pieces(narrow, folder, matrix, profile), profile
+
+
 def join(
     a: Share, b: Share, edges: np.ndarray, folder: TileFolder, slab: int, limit: int
 ) -> list[Spill]:
     """Deal a band's entries of A to their panels, each with the rows of B that it needs."""
     spills: list[Spill] = []
-    for left, right in tasks.operands([(a, b)], slab):
+    for left, right in operands([(a, b)], slab):
         for *parts, counts in buckets.joined(left, right, edges, limit):
             check_wanted()
             spills += _in_stages(folder, parts, counts)
@@ -111,22 +120,22 @@ def deal_by_bands(
 
 
 def sort_band(
-    bucket: Stacked, band: range, edges: np.ndarray, folder: TileFolder, limit: int
+    bucket: Bucket, band: range, edges: np.ndarray, folder: TileFolder, limit: int
 ) -> list[Tile]:
     """The second half: write a band's entries as row-major tiles of the panels between `edges`."""
     offsets = 4 * len(edges)
-    whole = bucket.entries * SORTING_BYTES + len(band) * offsets <= limit
+    fits = bucket.entries * SORTING_BYTES + len(band) * offsets <= limit
     steps = [range(len(band))]
-    if not whole:
+    if not fits:
         # Skew that the profile could not show: the bucket is read again for each part.
         weights = np.full(len(band), offsets)
-        for part in bucket.read_parts():
+        for part in bucket.read_layers():
             weights += SORTING_BYTES * np.bincount(buckets.rows_of(part.indices), None, len(band))
         steps = list(blocks.cut_by_weight(weights, limit))
     tiles = []
     for rows in steps:
         check_wanted()
-        dealt = [part if whole else _within(part, rows) for part in bucket.read_parts()]
+        dealt = [part if fits else _within(part, rows) for part in bucket.read_layers()]
         panels = zip(blocks.spans(edges), buckets.sorted_panels(dealt, rows, edges), strict=True)
         top = band.start + rows.start
         tiles += [folder.write(top, cols, [x], x.dtype, True) for cols, x in panels if x.nnz]
@@ -138,37 +147,3 @@ def _within(dealt: Block, rows: range) -> Block:
     kept = (found >= rows.start) & (found < rows.stop)
     offsets = np.array([0, np.count_nonzero(kept)])
     return blocks.csr(dealt.data[kept], dealt.indices[kept], offsets, dealt.shape[1])
-
-
-def banded_product(
-    how: tasks.Arithmetic, target: Target, a: Windowed, b: Windowed, scratch: TileFolder
-) -> StoredMatrix:
-    """Write a tile for a sparse A that is stored by columns, and a dense B too large to hold.
-
-    The tile's entries of A are dealt to the slabs of B first. Then both are read once, in order,
-    and nearly all the memory is left to the accumulator.
-    """
-    # Every tile reads all of B, so its slabs are small enough to stay in the cache.
-    height = how.slab // 4 // max(1, max(len(target.cols), b.grain[1]) * how.working.itemsize)
-    slabs = list(blocks.steps(a.whole[0], min(max(1, height), buckets.TALLEST_BAND)))
-    edges = np.array([0, *(slab.stop for slab in slabs)])
-    piece = min(how.whole // 3, 8 * how.slab)
-    spills = deal_by_bands(a, a.whole[0], target.rows, edges, scratch, piece)
-    try:
-        total = blocks.allocate(target.shape, how.working)
-        room = blocks.allocate((max(map(len, slabs), default=0), len(target.cols)), b.dtype)
-        sizes = np.sum([np.zeros(len(slabs)), *(x.counts[:, 1] for x in spills)], axis=0)
-        for group in blocks.cut_by_weight(sizes * SORTING_BYTES, how.slab):
-            stored = (spill.matrices[0] for spill in spills)
-            dealt = [blocks.cast(x.read(group, x.whole[1]), how.working) for x in stored]
-            for number in filter(sizes.__getitem__, group):
-                check_wanted()
-                rows = b.read_reusing(slabs[number], target.cols, room[: len(slabs[number])])
-                rows = np.ascontiguousarray(rows, how.working)
-                for part in dealt:
-                    buckets.add_dealt(part, number - group.start, target.rows.start, rows, total)
-    finally:
-        for spill in spills:
-            spill.discard(scratch)
-    step = max(1, PANEL_BYTES // max(1, total[:1].nbytes))
-    return target.write(total[top : top + step] for top in range(0, len(total), step))

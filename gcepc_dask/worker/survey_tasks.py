@@ -3,42 +3,33 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gcepc_storage import blocks
-from gcepc_storage.entries import Entries, joined, line_entries
 from gcepc_storage.errors import StoreError
-from gcepc_storage.profile import Profile
+from gcepc_storage.matrices.profile import Profile
+from gcepc_storage.matrices.windowed import Windowed
+from gcepc_storage.memory import blocks
+from gcepc_storage.memory.entries import Entries, joined, line_entries
 from gcepc_storage.store.folder import TileFolder
 from gcepc_storage.store.stored_matrix import StoredMatrix
 from gcepc_storage.store.tile import Tile
-from gcepc_storage.windowed import Windowed
 
-from ..kernels.metrics import TABLE_WIDTH, table_of
 from ..kernels.moments import Moments
-from ..kernels.scaling import Norms
+from ..kernels.statistics import STATISTICS_WIDTH
+from ..kernels.totals import Totals
 from .context import check_wanted
 
 _COLUMNS_PER_STEP = 2**15
 
+Tally = type[Moments] | type[Totals]
+
 
 def measure(matrix: Windowed, rows: range, cols: range, slab: int) -> Profile:
     return matrix.measure_window(rows, cols, slab, check_wanted)
-
-
-def column_norms(matrix: Windowed, cols: range, slab: int) -> Norms:
-    norms = Norms.zeros(len(cols))
-    for _, first, block in matrix.pieces(matrix.whole[0], cols, slab):
-        check_wanted()
-        norms[first - cols.start : first - cols.start + block.shape[1]].include(block)
-    return norms
-
-
-def store_norms(matrix: Windowed, cols: range, slab: int, folder: TileFolder) -> Tile:
-    table = column_norms(matrix, cols, slab).to_array()
-    return folder.write(cols.start, range(2), [table], np.float64, sparse=False)
 
 
 def intact(matrix: StoredMatrix, slab: int) -> Tile | None:
@@ -51,39 +42,103 @@ def intact(matrix: StoredMatrix, slab: int) -> Tile | None:
     return None
 
 
-def store_moments(
-    matrix: Windowed, rows: range, cols: range, slab: int, folder: TileFolder, profiling: bool
-) -> tuple[Tile, Profile | None]:
-    """The moments of a window's columns, as a tile with a row for each; and perhaps its profile."""
-    moments, profile = Moments.empty(len(cols)), Profile.empty(matrix.shape) if profiling else None
+class Measured(NamedTuple):
+    cols: range
+    tally: Any
+    """`Moments` or `Totals`."""
+    profile: Profile | None
+    """If it was asked for."""
+
+
+def measure_columns(
+    kind: Tally, matrix: Windowed, rows: range, cols: range, slab: int, profiling: bool
+) -> Measured:
+    tally, profile = kind.empty(len(cols)), Profile.empty(matrix.shape) if profiling else None
     for row, col, block in matrix.stored_pieces(rows, cols, slab):
         check_wanted()
-        moments.include(block, col - cols.start)
+        tally.include(block, col - cols.start)
         if profile:
             profile.add_block(block, row, col)
-    tile = folder.write(cols.start, range(Moments.FIELDS), [moments.state], np.float64, False)
-    return tile, profile
+    return Measured(cols, tally, profile)
 
 
-def store_table(
-    metric: str,
-    parts: Sequence[StoredMatrix],
-    cols: range,
-    height: int,
-    mixed: bool,
-    folder: TileFolder,
-) -> Tile:
-    """A metric's table for `cols`, from the moments of the parts of their rows."""
+def _occupied(moments: Moments) -> list[range]:
+    """Their columns, without long runs of empty ones."""
+    steps = blocks.steps(range(len(moments.state)), _COLUMNS_PER_STEP)
+    return blocks.joined_spans(x for x in steps if not moments[blocks.as_slice(x)].is_empty)
 
-    def table(step: range) -> np.ndarray:
-        check_wanted()
+
+def store_moments(
+    measure: Callable[[], Measured], folder: TileFolder
+) -> tuple[list[Tile], Profile | None]:
+    """As tiles with a row for each column."""
+    cols, moments, profile = measure()
+    fields, tiles = range(Moments.FIELDS), []
+    for span in _occupied(moments):
+        state = moments.state[blocks.as_slice(span)]
+        tiles.append(folder.write(cols.start + span.start, fields, [state], np.float64, False))
+    return tiles, profile
+
+
+class Flaws(NamedTuple):
+    """The columns that hold NaN or infinity."""
+
+    columns: int = 0
+    first: float = math.inf
+
+    def joined(self, other: Flaws) -> Flaws:
+        return Flaws(self.columns + other.columns, min(self.first, other.first))
+
+
+class Summary(NamedTuple):
+    """The statistics of some columns."""
+
+    tile: Tile
+    flaws: Flaws
+
+
+def store_statistics(
+    parts: Sequence[StoredMatrix], cols: range, height: int, folder: TileFolder
+) -> Summary:
+    """The statistics of `cols`, from the moments of the parts of their rows."""
+
+    def merged(step: range) -> Moments:
         total = Moments.empty(len(step))
         for part in parts:
-            total.merge(Moments(part.read(step, part.whole[1])))
-        return table_of(metric, total.spreads(height), height, mixed)
+            for tile in part.tiles_in(step, part.whole[1]):
+                own = blocks.overlap(tile.rows, step)
+                places = blocks.as_slice(blocks.shift(own, -step.start))
+                total[places].merge(Moments(part.read(own, part.whole[1])))
+        return total
 
-    tables = map(table, blocks.steps(cols, _COLUMNS_PER_STEP))
-    return folder.write(cols.start, range(TABLE_WIDTH), tables, np.float64, sparse=False)
+    return _summary(merged, cols, height, folder)
+
+
+def summarise(
+    measure: Callable[[], Measured], height: int, folder: TileFolder
+) -> tuple[list[Summary], Profile | None]:
+    """Both steps in one, for a task that measures all rows of its columns."""
+    cols, moments, profile = measure()
+
+    def own(step: range) -> Any:
+        return moments[blocks.as_slice(blocks.shift(step, -cols.start))]
+
+    spans = (blocks.shift(span, cols.start) for span in _occupied(moments))
+    return [_summary(own, span, height, folder) for span in spans], profile
+
+
+def _summary(
+    moments_of: Callable[[range], Moments], cols: range, height: int, folder: TileFolder
+) -> Summary:
+    flaws = Flaws()
+    with folder.writer(cols.start, range(STATISTICS_WIDTH), np.float64, sparse=False) as writer:
+        for step in blocks.steps(cols, _COLUMNS_PER_STEP):
+            check_wanted()
+            statistics = moments_of(step).statistics(height)
+            writer.append(statistics.to_table())
+            if len(flawed := np.flatnonzero(statistics.flaws)):
+                flaws = flaws.joined(Flaws(len(flawed), step[flawed[0]]))
+    return Summary(writer.tile, flaws)
 
 
 def chosen_lines(

@@ -8,14 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gcepc_storage import blocks
-from gcepc_storage.blocks import Block
-from gcepc_storage.matrix import SLAB_BYTES
-from gcepc_storage.windowed import Windowed, aligned_slabs
+from gcepc_storage.matrices.matrix import SLAB_BYTES
+from gcepc_storage.matrices.windowed import Windowed, aligned_slabs
+from gcepc_storage.memory import blocks
+from gcepc_storage.memory.blocks import Block, with_values
 
-from ..kernels.moments import Moments
 from ..kernels.probes import draw, probe, probe_drawn
-from ..kernels.scaling import Norms, column_squares, floating, ldexp, with_values
+from ..kernels.scaling import Norms, floating, ldexp
 from .context import check_wanted
 
 TRIALS = 2
@@ -41,7 +40,7 @@ class ColumnScaling:
         """The same for a task, without the norms where the factors stand for them."""
         if self.factors is None:
             return self
-        twin = ColumnScaling(Norms.zeros(0), np.zeros(0, bool))
+        twin = ColumnScaling(Norms.from_squares(np.zeros(0)), np.zeros(0, bool))
         twin.factors = self.factors
         return twin
 
@@ -70,23 +69,6 @@ def _pieces(matrix: Windowed, rows: range, cols: range) -> Iterator[tuple[int, i
     for piece in matrix.pieces(rows, cols, _SLAB):
         check_wanted()
         yield piece
-
-
-def measure_columns(matrix: Windowed, rows: range, cols: range) -> tuple[range, Norms, np.ndarray]:
-    norms, skipped = Norms.zeros(len(cols)), np.zeros(len(cols), bool)
-    squares = np.zeros(len(cols))
-    for _, first, block in _pieces(matrix, rows, cols):
-        part = slice(first - cols.start, first - cols.start + block.shape[1])
-        if (plain := column_squares(block)) is not None and plain.max(initial=0) < 2.0**900:
-            squares[part] += plain
-            continue
-        if not (finite := np.isfinite(blocks.values(block))).all():
-            bad = block.indices[~finite] if sp.issparse(block) else ~finite.all(axis=0)
-            skipped[part][bad] = True
-            block = with_values(block, np.where(finite, blocks.values(block), 0))
-        norms[part].include(block)
-    norms.merge(Norms.from_squares(squares))
-    return cols, norms, skipped
 
 
 def through_operands(
@@ -147,13 +129,6 @@ def through_product(
                 sums = with_values(block, np.abs(blocks.values(block)) ** 2) @ weights
                 squares[part] += (sums if left is None else sums * left**2)[:, 0]
     return rows, total, squares
-
-
-def column_moments(matrix: Windowed, rows: range, cols: range) -> tuple[range, Moments]:
-    moments = Moments.empty(len(cols))
-    for _, first, block in _stored_pieces(matrix, rows, cols):
-        moments.include(block, first - cols.start)
-    return cols, moments
 
 
 def _stored_pieces(matrix: Windowed, rows: range, cols: range) -> Iterator[tuple[int, int, Block]]:

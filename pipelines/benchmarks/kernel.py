@@ -22,12 +22,12 @@ from workloads import operands_of
 
 def ours(a: Any, b: Any, matmul: bool) -> list[Any]:
     if matmul:
-        return list(RowProducts(b).panels(a))
+        return list(RowProducts(b).strips(a))
     shape = a.shape[1], b.shape[1]
     dense = prefers_dense(a.nnz * b.nnz / a.shape[0], shape[0] * shape[1])
     total = (DenseSum if dense else SparseSum)(shape, np.float64)
     total.add(a, b)
-    return [to_sparse(panel) for panel in total.panels()]
+    return [to_sparse(panel) for panel in total.strips()]
 
 
 def compare(name: str) -> list[str]:

@@ -1,17 +1,24 @@
-"""A worker of six that is frozen, killed, or killed and restarted, early or late in a job.
+"""Workers that are frozen, killed, or killed and restarted, early or late in a job.
 
-Each faulty run stands between two healthy ones, and is timed against their mean.
+The cases "sparse", "sparse-matmul" and "dense" lose one of six workers. Each faulty run stands
+between two healthy ones, and is timed against their mean.
+
+The cases that are named for methods lose one of two workers at 80%, under each selection. With a
+core for each, that costs at least 1.2 times the healthy time. They are timed against the fastest
+healthy run.
 """
 
 from __future__ import annotations
 
 import functools
 import os
+import shutil
 import signal
 import statistics
 import threading
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
 
 import dask
 import numpy as np
@@ -20,9 +27,13 @@ from distributed import Client
 
 import gcepc_dask as gcepc
 from harness import cluster, folder, meanwhile, named, print_table, send, warm_up, written
+from method_jobs import JOBS, Job, as_dense
 from workloads import dense, uniform
 
+T = TypeVar("T")
+
 WORKERS, TURNS = 6, 3
+LATE, TURNS_ON_TWO, CHECKED_ROWS = 0.8, 1, 12
 FAULTS = [
     *(("frozen", moment) for moment in (0.1, 0.5, 0.8, 0.95)),
     *((how, moment) for how in ("killed", "restarted") for moment in (0.4, 0.9)),
@@ -53,6 +64,18 @@ def strike(process: int, how: str, after: float, struck: list[int], stop: thread
             struck.append(successor.pid)
 
 
+def with_fault(client: Client, run: Callable[[], T], how: str, after: float) -> T | None:
+    """What `run` gives; or None if it ends before its fault, and so says nothing."""
+    workers, struck = client.run(os.getpid), list[int]()
+    fault = functools.partial(strike, min(workers.values()), how, after, struck)
+    with meanwhile(fault, struck):
+        result = run()
+    if struck and how != "frozen":
+        client.wait_for_workers(len(workers))
+        warm_up(client)
+    return result if struck else None
+
+
 def compare(client: Client, name: str) -> list[str]:
     (a, b), matmul = CASES[name](), name.endswith("-matmul")
     x = np.ones(b.shape[1])
@@ -64,26 +87,81 @@ def compare(client: Client, name: str) -> list[str]:
         healthy = [run(), run()][1:]
 
         def ratio(how: str, moment: float) -> float:
-            victim, struck = min(client.run(os.getpid).values()), []
-            fault = functools.partial(strike, victim, how, moment * healthy[-1], struck)
-            with meanwhile(fault, struck):
-                seconds = run()
+            seconds = with_fault(client, run, how, moment * healthy[-1])
             np.testing.assert_allclose(gcepc.open_matrix(out).to_numpy() @ x, truth, rtol=1e-9)
-            if struck and how != "frozen":
-                client.wait_for_workers(WORKERS)
-                warm_up(client)
             healthy.append(run())
-            # A run that ended before its fault says nothing.
-            return seconds / statistics.mean(healthy[-2:]) if struck else ratio(how, moment)
+            return seconds / statistics.mean(healthy[-2:]) if seconds else ratio(how, moment)
 
         turns = [[ratio(*fault) for fault in FAULTS] for _ in range(TURNS)]
     ratios = (f"{statistics.median(found):.2f}×" for found in zip(*turns, strict=True))
     return [name, f"{statistics.median(healthy):.1f} s", *ratios]
 
 
+def stored_arguments(job: Job, root: Path) -> dict[str, Any]:
+    """Of `crossprod`."""
+    a = job.left.T if job.by_columns else job.left
+    a = gcepc.convert(a, root / "a.zarr")
+    arguments = {"a": a if job.by_columns else a.T, "b": job.right, **job.options}
+    for name in "b", "mask":
+        if arguments.get(name) is not None:
+            arguments[name] = gcepc.convert(arguments[name], root / f"{name}.zarr")
+    return arguments
+
+
+def checked(
+    job: Job, selection: dict[str, Any], out: Path, **arguments: Any
+) -> Callable[[], gcepc.Report]:
+    """Gives a function that runs the job, and checks its method and its answer."""
+    rows = np.linspace(0, job.left.shape[0] - 1, CHECKED_ROWS).astype(int)
+    truth, entries = job.true_rows(rows, selection), set()
+
+    def run() -> gcepc.Report:
+        shutil.rmtree(out, ignore_errors=True)
+        product = gcepc.crossprod(out=out, **arguments, **selection)
+        assert product.report.plan.method == job.method, product.report.plan.method
+        np.testing.assert_allclose(as_dense(product[rows]), truth, rtol=1e-6, atol=1e-9)
+        entries.add(gcepc.open_matrix(out).nnz)
+        assert len(entries) == 1, entries
+        return product.report
+
+    return run
+
+
+def on_two(client: Client, name: str) -> Iterator[list[str]]:
+    job, small = JOBS[name](100), JOBS[name](8)
+    with folder() as root:
+        arguments = stored_arguments(job, root / "full")
+        brief = stored_arguments(small, root / "small")
+        for title, selection in job.selections.items():
+            run = checked(job, selection, root / "c.zarr", **arguments)
+            healthy, faulty = [], {"frozen": list[float](), "killed": list[float]()}
+            for how in [*faulty] * TURNS_ON_TWO:
+                # This loads the job's kernels, on a worker that has just been restarted too.
+                gcepc.crossprod(**brief, **selection, tiles=(2, 2))
+                report = None
+                while not (report and report.stragglers):
+                    healthy.append(run().seconds)
+                    report = with_fault(client, run, how, LATE * min(healthy))
+                faulty[how].append(report.seconds)
+            usual = min(healthy)
+            ratios = (f"{statistics.median(found) / usual:.2f}×" for found in faulty.values())
+            yield [name, title, f"{usual:.1f} s", *ratios]
+
+
+def main() -> None:
+    names = named([*CASES, *JOBS], __doc__)
+    if chosen := [name for name in names if name in CASES]:
+        titles = [f"{how} at {moment:.0%}" for how, moment in FAULTS]
+        with cluster(WORKERS) as six:
+            print_table(["job", "healthy", *titles], map(functools.partial(compare, six), chosen))
+    if chosen := [name for name in names if name in JOBS]:
+        titles = [f"{how} at {LATE:.0%}" for how in ("frozen", "killed")]
+        with cluster(2) as two:
+            rows = (row for name in chosen for row in on_two(two, name))
+            print_table(["method", "selection", "healthy", *titles], rows)
+
+
 if __name__ == "__main__":
-    names = named(CASES, __doc__)
-    titles = [f"{how} at {moment:.0%}" for how, moment in FAULTS]
     # Otherwise a local cluster closes, after 15 s, the nanny of a worker that it has lost once.
-    with dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}), cluster(WORKERS) as six:
-        print_table(["job", "healthy", *titles], map(functools.partial(compare, six), names))
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}):
+        main()

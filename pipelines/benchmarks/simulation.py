@@ -3,8 +3,29 @@
     python pipelines/benchmarks/simulation.py [--plots FOLDER]
 
 The state machine and its rounds are the engine's own, and the costs are measured here first. The
-workers, the delays and the clock are simulated. The script prints the tables of
-docs/simulation.md, and writes that page's plot.
+workers, the delays and the clock are simulated. The script prints its tables, and writes the plot
+of docs/benchmarks.md.
+
+The product has a tile for each worker of one thread. A task covers a third of a tile's inner
+dimension, and one more sums or decodes the tile. The policies are:
+
+- uncoded: three plain tasks, which are waited for.
+- backups: Cubed's rule. Once half the tasks have finished, one that has run for 3× their median
+  gets a copy, at once and ahead of new work.
+- EPC and GC-EPC: nine workers, of which any five or eight decode, by the paper's points and rule.
+  As for any scheme, only the slots needed are sent first, and a late one is sent again.
+- our default: three plain tasks, of which idle workers take one copy.
+
+The model:
+
+- A task's CPU time is measured on small panels, and extrapolated by one factor for all schemes, so
+  that an unmixed task takes --task-seconds.
+- Each attempt takes that time, times an independent Pareto factor. At the default shape of 2 its
+  median is 1.4, and one in a hundred exceeds 10. A withdrawn task holds its thread to the end.
+- The client and the scheduler are one serial resource, whose cost for a task is measured on two
+  workers. It is always busy once that cost times the workers reaches the mean length of a task.
+- Left out are contention for the store and the network, workers that die or are always slow, the
+  stages before the products, codes of more than nine workers, and spare copies in pieces.
 """
 
 from __future__ import annotations

@@ -18,17 +18,24 @@ import gcepc_dask as gcepc
 from gcepc_dask.cluster import state_machine
 from gcepc_dask.coding.code import code_of
 from gcepc_dask.coding.decoder import Accuracy, minimal_decoding
-from gcepc_dask.kernels.query import Query
+from gcepc_dask.kernels.moments import statistics_of
 from gcepc_dask.kernels.rules import ACCURATE_RUN, BLAS_RUN
-from gcepc_dask.kernels.scaling import Norms
+from gcepc_dask.kernels.scaling import Noise
+from gcepc_dask.metrics import DOT
+from gcepc_dask.metrics.table import ColumnTable
 from gcepc_dask.planning.budget import budget_for
+from gcepc_dask.planning.summation import Summation
 from gcepc_dask.planning.workload import Resources
-from gcepc_dask.worker import tasks
-from gcepc_dask.worker.output import Finish, Target
+from gcepc_dask.targets.answer import Answer
+from gcepc_dask.targets.scratch import Scratch
+from gcepc_dask.worker.finish import Finish, MetricFinish
 from gcepc_dask.worker.shares import shares_of
-from gcepc_storage.location import Location
+from gcepc_dask.worker.slabs import Arithmetic, dense_sum
+from gcepc_dask.worker.sums import WeightedSums
+from gcepc_dask.worker.tile import TileTask
+from gcepc_storage.matrices.windowed import Windowed
+from gcepc_storage.places.location import Location
 from gcepc_storage.store.folder import TileFolder
-from gcepc_storage.windowed import Windowed
 
 T = TypeVar("T")
 
@@ -92,43 +99,46 @@ def task_costs(
 ) -> list[TaskCosts]:
     """For each scheme, what the engine's tasks cost on one tile, from a local store to it."""
     arrays = sample.draw(rng), sample.draw(rng)
-    norms = [gcepc.open_matrix(Norms.of(array).to_array()) for array in arrays]
+    statistics = (gcepc.open_matrix(statistics_of(array).to_table()) for array in arrays)
+    tables = [ColumnTable(DOT, table, sample.rows, mixed=True) for table in statistics]
     with tempfile.TemporaryDirectory() as folder:
         stored = [gcepc.convert(x, Path(folder, f"{i}.zarr")) for i, x in enumerate(arrays)]
         folder = TileFolder(Location(Path(folder, "tiles")))
-        return [_tile_costs(scheme, stored, norms, folder) for scheme in schemes]
+        return [_tile_costs(scheme, stored, tables, folder) for scheme in schemes]
 
 
 def _tile_costs(
     scheme: gcepc.Scheme,
     operands: Sequence[Windowed],
-    norms: Sequence[Windowed],
+    tables: Sequence[ColumnTable],
     folder: TileFolder,
 ) -> TaskCosts:
     code, sparse, (rows, cols) = code_of(scheme), operands[0].sparse, operands[0].whole
     run = ACCURATE_RUN if code.mixes else BLAS_RUN
-    how = tasks.Arithmetic(FLOAT, True, run, budget_for(WORKER, dense=not sparse).slab, 0, 1)
+    slab = budget_for(WORKER, dense=not sparse).slab
+    arithmetic = Arithmetic(FLOAT, True, Summation(run), blas_threads=1, slab_bytes=slab)
+    if code.mixes:
+        operands = [table.prepared(x) for table, x in zip(tables, operands, strict=True)]
     decoding = minimal_decoding(code, Accuracy())
     assert decoding is not None
-    scratch = Target(folder, cols, cols, FLOAT, sparse=False)
+    scratch = Scratch(folder, cols, cols, FLOAT, sparse=False)
     accumulating, writing, responses = [], [], []
     for slot in decoding.slots:
         shares = (
-            shares_of(code, slot, side, matrix, rows, [cols], scales if code.mixes else None)
-            for side, matrix, scales in zip("ab", operands, norms, strict=True)
+            shares_of(code, slot, side, matrix, rows, [cols])
+            for side, matrix in zip("ab", operands, strict=True)
         )
         pairs = list(zip(*shares, strict=True))
         began = time.process_time()
-        total = tasks.dense_sum(how, pairs)
+        total = dense_sum(arithmetic, pairs)
         summed = time.process_time()
-        responses.append(scratch.write(total.panels()))
+        responses.append(scratch.write(total.strips()))
         accumulating.append(summed - began)
         writing.append(time.process_time() - summed)
     terms = list(zip(decoding.weights[0].tolist(), responses, strict=True))
-    tables = tuple(norms) if code.mixes else None
-    finish = Finish(Query(), cols, cols, FLOAT, tables, decoding.noise, code.mixes)
-    tile = dataclasses.replace(scratch, sparse=sparse)
-    combining, _ = _timed(2, tasks.combine, how, terms, tile, finish)
+    finish = MetricFinish(*tables, Noise(decoding.noise, True), False) if code.mixes else Finish()
+    task = TileTask(Answer(folder, cols, cols, FLOAT, sparse), arithmetic, folder, finish)
+    combining, _ = _timed(2, task.write, WeightedSums(arithmetic, terms))
     return TaskCosts(float(np.median(accumulating)), float(np.median(writing)), combining)
 
 

@@ -3,30 +3,42 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 import os
 import shutil
-import tempfile
 import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from .export import anndata_files, writers
-from .export.publish import draft_folder, publish
-from .export.target import TABLES, check_target, output_format
-from .formats.sequential import Sequential, sorted_pieces
-from .labels import Labels
-from .location import Location
-from .matrix import Matrix, TransposedSource
+from .export.drafts import clear_drafts, draft_folder
+from .export.publish import publish
+from .export.target import (
+    COMPRESSIBLE,
+    DENSE_TABLES,
+    TABLES,
+    check_compress,
+    check_target,
+    output_format,
+)
+from .formats.watch import Watch
+from .matrices.labels import Labels
+from .matrices.matrix import Matrix
+from .matrices.streamed import Streamed, sorted_pieces
+from .matrices.windowed import Windowed
 from .opening import open_matrix
+from .places.leftovers import temporary_folder
+from .places.location import Location
 from .store.copying import store_pieces, write_tiles
 from .store.folder import TileFolder
+from .store.packing import Packing
 from .store.sinks import Uploads
 from .store.stored_matrix import StoredMatrix
 from .store.transaction import Transaction
-from .windowed import Windowed
+from .views.transposed import TransposedStream
 
-_WRITERS = {
+_WRITERS: dict[str, Callable[..., None]] = {
     "csr-zarr": anndata_files.write_csr_zarr,
     "dense-zarr": writers.write_dense_zarr,
     "mtx": writers.write_mtx,
@@ -35,71 +47,62 @@ _WRITERS = {
     "h5ad": anndata_files.write_h5ad,
 }
 
+Compute = Callable[[Matrix, TileFolder], StoredMatrix]
+"""Has workers write a matrix that only they can compute, such as a Dask array, as tiles."""
+
 
 def convert(
     source: Any,
     target: str | os.PathLike[str],
     *,
     to: str | None = None,
+    compress: bool | None = None,
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
-    client: Any = None,
+    compute: Compute = write_tiles,
     **read_options: Any,
 ) -> Matrix:
-    """Copy a matrix to another format, by streaming. If that fails, no output stays.
-
-    Parameters
-    ----------
-    source : path, URL or object
-        Whatever `open_matrix` takes.
-    target : path or URL
-    to : str, optional
-        "gcepc", our own store; "parquet", "csv" or "tsv", a table of `row`, `column` and
-        `value`; "h5ad" or "csr-zarr", AnnData; "dense-zarr" or "npy", an array; "mtx", Matrix
-        Market; or "npz", for `scipy.sparse.load_npz`. By default, what the name's suffix says,
-        and otherwise "gcepc". Text is compressed if the name ends in .gz or .bz2.
-    overwrite : bool
-        Replace a matrix at `target`, once the new one is complete. Nothing else is replaced.
-    storage_options : dict, optional
-        For fsspec, if `source` or `target` is a URL. To give the source other options, pass the
-        result of `open_matrix`.
-    client : distributed.Client, optional
-        Computes a source that is a Dask array. By default, Dask's current scheduler does.
-    **read_options
-        As for `open_matrix`, such as `labels`.
-
-    Returns
-    -------
-    Matrix
-        The target, opened. It has the source's shape and labels, even if the format has not.
-    """
+    """As `gcepc.convert`, with `compute` in place of its client."""
     location = Location(target, storage_options)
     format = output_format(location, to)
+    check_compress(location, format, compress)
     named = [Location(source, storage_options)] if isinstance(source, str | os.PathLike) else []
     if named or location.local:
         # Opening a file may take a pass over it. An object is not worth a further request.
         check_target(location, format, overwrite, named)
     matrix = open_matrix(source, storage_options=storage_options, **read_options)
-    inputs = [matrix.location] if matrix.location else []
+    inputs, watch = [each.location for each in matrix.sources()], Watch(matrix)
     # Read now, since the source may be gone before the result is.
     labels = tuple(side and Labels.of(side.arrow, side.keyed) for side in matrix.labels)
-    carried = {"labels": labels, "best_first": matrix.best_first}
+    carried = {"labels": labels, "best_first": matrix.best_first, "ranking": matrix.ranking}
     if format == "gcepc":
-        with Transaction(location, overwrite, inputs) as transaction:
+        if location.local:
+            clear_drafts(location)
+        packing = Packing.FULL if compress is None or compress else Packing.NONE
+        with Transaction(location, overwrite, inputs, packing) as transaction:
             # Refuses to discard an interrupted product, unless told to overwrite.
             transaction.resume("a conversion")
-            tiled = _tiles(matrix, transaction.folder, client, transaction.uploads)
+            if isinstance(matrix, TransposedStream) and _is_computed(matrix):
+                matrix = _computed(matrix, transaction.scratch, compute)
+            if _is_computed(matrix):
+                tiled = compute(matrix, transaction.folder)
+            else:
+                tiled = _tiles(matrix, transaction.folder, transaction.uploads)
+            watch.check("it was being copied")
             return transaction.finish(tiled.replace(**carried))
     check_target(location, format, overwrite, inputs)
     with contextlib.ExitStack() as stack:
-        beside = local = stack.enter_context(draft_folder(location))
+        beside = stack.enter_context(draft_folder(location))
+        local = beside.location
         if not location.local:
-            local = Location(stack.enter_context(tempfile.TemporaryDirectory(prefix="gcepc-")))
+            local = Location(temporary_folder())
+            stack.callback(local.remove)
+        if _is_computed(matrix):
+            # Workers can reach only the target's file system.
+            shared = dataclasses.replace(beside, location=beside.location / "computed")
+            matrix = _computed(matrix, shared, compute)
         if not isinstance(matrix, Windowed) or matrix.column_major:
-            # Workers compute a Dask array, and can reach only the target's file system.
-            on_workers = not isinstance(matrix, Windowed | Sequential)
-            shared = TileFolder(beside / "tiles", lease=beside / "lease", root=beside)
-            matrix = _tiles(matrix, shared if on_workers else TileFolder(local / "tiles"), client)
+            matrix = _tiles(matrix, TileFolder(local / "tiles"))
         matrix = matrix.replace(**carried)
         draft = local / "draft" / location.name
         with location.naming_errors("write"):
@@ -107,14 +110,24 @@ def convert(
             if format in TABLES:
                 reopen = _write_table(matrix, draft, location, format)
             else:
-                _WRITERS[format](matrix, draft)
+                is_chosen = compress is not None and format in COMPRESSIBLE
+                _writer(format)(matrix, draft, **({"compress": compress} if is_chosen else {}))
                 reopen = functools.partial(
                     open_matrix, location.url, storage_options=storage_options
                 )
+        watch.check("it was being copied")
         # Something else may have come there in the meantime.
         check_target(location, format, overwrite, inputs)
         publish(draft, location, beside)
     return reopen().replace(**carried)
+
+
+def _writer(format: str) -> Callable[..., None]:
+    if format not in DENSE_TABLES:
+        return _WRITERS[format]
+    from .export.dense_tables import write_dense_table
+
+    return functools.partial(write_dense_table, kind=format.removeprefix("dense-"))
 
 
 def _write_table(
@@ -127,21 +140,28 @@ def _write_table(
     if not tables.names_repeat(matrix):
         return functools.partial(tables.open_written, target, format, written)
     # The table has lost which of two lines of one name an entry is in, so a copy stands for it.
-    folder = Location(tempfile.mkdtemp(prefix="gcepc-"))
+    folder = Location(temporary_folder())
     weakref.finalize(folder, shutil.rmtree, folder.url, ignore_errors=True)
     copy = write_tiles(matrix, TileFolder(folder / "tiles"))
     kind = f"copy of the {format} table"
     return functools.partial(copy.replace, location=target, format=kind, shared=False, owner=folder)
 
 
-def _tiles(
-    matrix: Matrix, folder: TileFolder, client: Any, uploads: Uploads | None = None
-) -> StoredMatrix:
+def _is_computed(matrix: Matrix) -> bool:
+    base = matrix.base if isinstance(matrix, TransposedStream) else matrix
+    return not isinstance(base, Windowed | Streamed)
+
+
+def _computed(matrix: Matrix, folder: TileFolder, compute: Compute) -> Windowed:
+    if isinstance(matrix, TransposedStream):
+        return compute(matrix.base, folder).transposed()
+    return compute(matrix, folder)
+
+
+def _tiles(matrix: Matrix, folder: TileFolder, uploads: Uploads | None = None) -> StoredMatrix:
     """A copy in row-major tiles."""
-    if isinstance(matrix, TransposedSource) or (
+    if isinstance(matrix, TransposedStream) or (
         isinstance(matrix, Windowed) and matrix.column_major
     ):
         return store_pieces(sorted_pieces(matrix.entry_batches(), matrix), folder, matrix, uploads)
-    if isinstance(matrix, Windowed | Sequential):
-        return store_pieces(matrix.tile_pieces(), folder, matrix, uploads)
-    return write_tiles(matrix, folder, client)
+    return store_pieces(matrix.tile_pieces(), folder, matrix, uploads)

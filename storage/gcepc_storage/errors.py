@@ -1,8 +1,14 @@
 """The errors that the project raises. Each also derives from the fitting builtin."""
 
+import errno
+
 
 class GcepcError(Exception):
-    """Base of every error that gcepc raises."""
+    """Base of every error that gcepc raises.
+
+    One for an argument of the wrong type is also a ``TypeError``, and one for an extra that is not
+    installed an ``ImportError``.
+    """
 
 
 class InputError(GcepcError, ValueError):
@@ -20,7 +26,10 @@ class InputTypeError(GcepcError, TypeError):
 
 
 class StoreError(GcepcError, OSError):
-    """A store is unfinished, damaged, in use, or cannot be read or written."""
+    """A store is unfinished, damaged, in use, or cannot be read or written.
+
+    Where they fit, it is also a ``FileNotFoundError`` or a ``FileExistsError``.
+    """
 
 
 class DamagedError(StoreError):
@@ -50,6 +59,11 @@ class AccuracyError(GcepcError, ArithmeticError):
 
 class BudgetError(GcepcError, MemoryError):
     """The job cannot fit the memory that it is allowed."""
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether an allocation failed, as Python or the system reports it."""
+    return isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM
 
 
 class ClusterError(GcepcError, RuntimeError):

@@ -192,3 +192,16 @@ def test_demo(run):
     assert (code, demo["correct"]) == (0, True)
     assert demo["frozen"] not in demo["answered"]
     assert set(psutil.Process().children()) <= before
+
+
+def test_convert_compresses_or_not_as_it_is_told(run):
+    np.save("ones.npy", np.ones((300, 300)))
+
+    def size(flag, name):
+        assert run(f"convert ones.npy out/{name} {flag} --overwrite")[0] == 0
+        assert_holds(f"out/{name}", sp.csr_array(np.ones((300, 300))))
+        return sum(x.stat().st_size for x in Path("out").glob(f"{name}/**/c.*"))
+
+    assert size("", "m.zarr") == size("--compress", "m.zarr") < size("--no-compress", "m.zarr") / 8
+    assert run("convert ones.npy m.h5ad --compress")[0] == 0
+    assert Path("m.h5ad").stat().st_size < Path("ones.npy").stat().st_size / 8

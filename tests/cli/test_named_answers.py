@@ -79,3 +79,35 @@ def test_show_escapes_labels_and_suggests_near_ones(run):
 def test_a_mistyped_flag_gets_a_suggestion_and_every_format_has_its_flag(run):
     assert "did you mean --top-k?" in run("crossprod ratings.csv -o c --topk 3", 2)
     assert all(parser().parse_args(["convert", "a", "b", "--to", name]) for name in FORMATS)
+
+
+def test_steps_are_applied_in_order(run):
+    reading = "ratings.csv --columns userId,movieId,rating --labels"
+    run(f"convert {reading} steps.npy --apply total=10 --apply log1p")
+    ratings = np.array([[0, 5, 4], [4, 3, 0], [1, 0, 0]])
+    expected = np.log1p(10 * ratings / ratings.sum(1, keepdims=True))
+    np.testing.assert_allclose(np.load("steps.npy"), expected)
+    run(f"crossprod {reading} -o gram.npy --apply binarize --apply l2 --transpose CLUSTER")
+    np.testing.assert_allclose(np.load("gram.npy").diagonal(), 1)
+    for command in "info", "show", "plan":
+        run(f"{command} {reading} --apply bm25 --apply tfidf")
+    run(f"convert {reading} other.npy --apply total=0", code=2)
+
+
+def test_only_the_wanted_pairs(run):
+    def pairs(path):
+        return sorted(map(tuple, pd.read_csv(path).iloc[:, :2].to_numpy().tolist()))
+
+    reading = "--columns userId,movieId,rating --labels"
+    run(f"crossprod ratings.csv {reading} -o items.zarr --metric cosine --shrink 1 CLUSTER")
+    run(f"matmul ratings.csv items.zarr {reading} --exclude ratings.csv -o new.csv CLUSTER")
+    assert pairs("new.csv") == [(1, 7), (2, 193609), (3, 318)]
+    Path("firms.csv").write_text("firm,word,land\na,x,de\nb,x,fr\nc,x,de\nc,y,de\nd,x,fr\n")
+    Path("names.csv").write_text("firm,name,land\na,acme,de\nb,acme,fr\nc,acmes,de\nd,acne,fr\n")
+    Path("lands.txt").write_text("de\nfr\nde\nfr\n")
+    for source in "firms.csv --columns firm,word", "names.csv --text name --ngrams 2 --id firm":
+        for keys in "land", "lands.txt":
+            job = f"{source} --within {keys} --upper --threshold 0.1 --absolute"
+            run(f"similar {job} -o alike.csv --overwrite CLUSTER")
+            assert pairs("alike.csv") == [("a", "c"), ("b", "d")]
+    run("similar firms.csv --columns firm,word --within word -o other.csv", code=2)

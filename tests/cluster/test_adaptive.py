@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 import gcepc_dask as gcepc
 from clusters import QUIET, eventually
 from gcepc_dask.cluster.record import Record
-from gcepc_dask.jobs.session import Placement, session
+from gcepc_dask.jobs.session import Placement, open_session
 from gcepc_dask.planning.workload import Requirements
 from support import random_matrix
 
@@ -57,7 +57,7 @@ def test_a_long_stage_gets_more_workers(adaptive):
 
     with (
         dask.config.set({"distributed.adaptive.target-duration": "100ms"}),
-        session(Placement(adaptive), Requirements(), Record(), []) as run,
+        open_session(Placement(adaptive), Requirements(), Record(), []) as run,
     ):
         assert run.resources.workers == 1
         run.driver.map("profile", [task] * 150, lambda _: None)

@@ -6,6 +6,7 @@ import os
 import re
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import dask
@@ -91,6 +92,12 @@ def test_by_address(deployed, capsys):
 def test_by_scheduler_file(deployed, folder, capsys):
     workers = assert_job_runs(capsys, "--scheduler-file", os.path.relpath(folder / "s.json"))
     assert workers == list(deployed.nthreads())
+
+
+@pytest.mark.parametrize("waits", [("--min-workers", 1), ("--wait", "60s")])
+def test_a_scheduler_file_that_is_yet_to_be_written(deployed, folder, capsys, waits):
+    threading.Timer(0.5, os.symlink, [folder / "s.json", os.path.abspath("late.json")]).start()
+    assert assert_job_runs(capsys, "--scheduler-file", "late.json", *waits)
 
 
 def test_by_dask_setting(deployed, capsys):

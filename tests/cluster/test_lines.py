@@ -40,7 +40,7 @@ def test_a_frozen_worker_delays_nothing_and_is_sent_one_call(client, monkeypatch
     call, sent = lines.Lines.call, []
     with dask.config.set({"gcepc.patience": "1h"}), gcepc.encode(A, gram=gram, client=client) as op:
         holders = {worker for worker, keys in client.has_what().items() if keys}
-        opened = op._encoded._run.driver.link._lines._open
+        opened = op._encoded._session.driver.link._lines._open
         eventually(lambda: direct(client, op) and opened.keys() >= holders)
         address = min(holders)
         with frozen(pids(client)[address]):

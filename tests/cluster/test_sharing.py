@@ -16,7 +16,7 @@ import gcepc_dask as gcepc
 from clusters import cluster_of
 from gcepc_dask.cluster.local import local_cluster
 from gcepc_dask.cluster.record import Record
-from gcepc_dask.jobs.session import Placement, session
+from gcepc_dask.jobs.session import Placement, open_session
 from gcepc_dask.planning.workload import Requirements, Resources
 from support import random_matrix
 
@@ -47,7 +47,7 @@ def test_calls_from_tasks_that_fill_every_thread(tmp_path):
 def test_concurrent_jobs_with_large_tasks_leave_the_settings_alone(client):
     def job(_):
         sizes = []
-        with session(Placement(client), Requirements(stragglers=0), Record(), []) as run:
+        with open_session(Placement(client), Requirements(stragglers=0), Record(), []) as run:
             run.driver.map("verify", [bytes(300_000).__len__] * 20, sizes.append)
         return sizes
 

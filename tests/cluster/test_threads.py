@@ -9,17 +9,21 @@ import dask
 import dask.array as da
 import numba
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 import scipy.sparse as sp
 
 import gcepc_dask as gcepc
 from gcepc_dask.cluster.record import Record
-from gcepc_dask.cluster.round import Attempt, plain_round
 from gcepc_dask.display.status import status_of
-from gcepc_dask.jobs.session import Placement, session, temporary_location
+from gcepc_dask.jobs.factors import Factors
+from gcepc_dask.jobs.options import Options
+from gcepc_dask.jobs.product.brief import is_brief
+from gcepc_dask.jobs.scratch import Scratch
+from gcepc_dask.jobs.session import Placement, open_session
 from gcepc_dask.jobs.small import are_small
-from gcepc_dask.planning.workload import Requirements
+from gcepc_dask.planning.workload import Requirements, Resources
 from gcepc_dask.worker.context import check_wanted
 from support import assert_contract, random_matrix
 
@@ -38,7 +42,7 @@ def test_a_product_starts_no_process(monkeypatch, scheme):
     product = gcepc.crossprod(A, B, scheme=scheme, tiles=(3, 2))
     assert_contract(product.to_numpy(), A, B, product.report.bound)
     assert product.report.plan.workers == gcepc.plan(A, B, scheme=scheme).workers
-    assert set(product.report.stragglers.values()) <= {"slow"}
+    assert not product.report.stragglers
 
 
 def test_a_dask_array_whose_chunks_share_work():
@@ -57,7 +61,7 @@ def test_an_operator(gram):
 def test_an_error_surfaces_with_its_cause():
     with (
         pytest.raises(gcepc.ClusterError, match="ZeroDivisionError"),
-        session(Placement(), Requirements(), Record(), []) as run,
+        open_session(Placement(), Requirements(), Record(), []) as run,
     ):
         run.driver.map("profile", [lambda: 1 / 0], print)
 
@@ -72,7 +76,7 @@ def test_an_interrupt_stops_the_running_tasks():
 
     with (
         pytest.raises(KeyboardInterrupt),
-        session(Placement(), Requirements(), Record(), []) as run,
+        open_session(Placement(), Requirements(), Record(), []) as run,
     ):
         run.driver.map("profile", [endless, int], interrupt)
 
@@ -86,13 +90,25 @@ def test_what_counts_as_small(tmp_path):
     assert are_small([half]) and not are_small([half, half])
 
 
+def test_a_brief_job_starts_no_cluster_whatever_its_size(tmp_path):
+    np.lib.format.open_memmap(tmp_path / "x.npy", "w+", "f4", (40_000, 256))[:, ::2] = 1
+    x = gcepc.open_matrix(tmp_path / "x.npy")
+    assert not are_small([x])
+    workers = {task["worker"] for task in gcepc.similar(x[:2], x).report.timeline}
+    assert workers and all(name.startswith("thread") for name in workers)
+    resources = Resources(workers=2, threads=1, memory=2**31)
+    assert not is_brief(Factors(x.T, x.T), Requirements(), resources)
+    bits = gcepc.open_matrix(np.tile(np.arange(2048) < 20, (10_000, 1))).T
+    assert is_brief(Factors(bits, bits), Options(metric="jaccard", top_k=3).requirements, resources)
+
+
 def test_progress_says_when_a_kernel_is_compiled():
     def kernel():
         return 1
 
     kernel.__module__, stages = "gcepc_dask.kernels.loops", []
     record = Record(lambda record: stages.append(status_of(record).stage))
-    with session(Placement(), Requirements(), record, []):
+    with open_session(Placement(), Requirements(), record, []):
         stages.clear()
         numba.njit(lambda: 2)()
         assert not stages
@@ -100,25 +116,23 @@ def test_progress_says_when_a_kernel_is_compiled():
     assert [stage.startswith("compiling") for stage in stages] == [True, False]
 
 
-@pytest.mark.parametrize(("seen", "word"), [(10.5, "overtaken"), (13, "slow")])
-def test_a_worker_that_was_seen_running_is_not_named_as_a_frozen_one(seen, word):
-    record, round_ = Record(stragglers={"b": "overtaken"}), plain_round("product", 1, 1, int, int)
-    record.ended(Attempt("a", 13, 0, round_, ended=14, outcome="used"))
-    record.ended(Attempt("b", 10, 0, round_, ended=14, outcome="withdrawn"))
-    record.name_stragglers([], {"a": 14, "b": seen})
-    assert record.stragglers == {"b": word}
-
-
 def test_temporary_stores_go_once_their_owner_has(tmp_path):
     with subprocess.Popen([sys.executable, "-c", ""]) as gone:
         pass
     with dask.config.set({"gcepc.scratch": str(tmp_path / "other")}):
-        mine = temporary_location().name
+        mine = Scratch.of().new_store().name
     _, host, _, rest = mine.split("-")
     owners = (host, gone.pid), (host, psutil.Process().ppid()), ("0" * 8, gone.pid)
     dead, *kept = [*(f"gcepc-{where}-{pid}-{rest}" for where, pid in owners), mine, "gcepc-a.zarr"]
     for name in dead, *kept:
         (tmp_path / name / "tiles").mkdir(parents=True)
     with dask.config.set({"gcepc.scratch": str(tmp_path)}):
-        temporary_location()
+        Scratch.of().new_store()
     assert sorted(os.listdir(tmp_path)) == sorted(kept)
+
+
+def test_a_frame_of_names_is_as_small_as_its_ngrams():
+    names = pd.DataFrame({"name": [f"{number:x}" for number in range(10**6, 10**6 + 20_000)]})
+    trigrams = gcepc.open_matrix(names, text="name", ngrams=3)
+    assert trigrams.shape[0] * trigrams.shape[1] > 2**26
+    assert are_small([trigrams]) and are_small([trigrams.tfidf().T])

@@ -1,3 +1,4 @@
+import html
 import io
 import os
 import pty
@@ -57,6 +58,19 @@ def test_a_terminal_gets_one_line_that_fits(terminal):
     _, first, second = terminal.getvalue().split("\r\x1b[K")
     assert first == "gcepc: multiplying: 10 of 20 tiles, 30 s, about 30 s left [####-----]"
     assert len(second) == 69
+
+
+def test_every_display_says_whose_heartbeat_has_stopped(terminal):
+    names, words = {"tcp://a:1": "<node1>"}, "<node1>: no heartbeat for 6 s"
+    healthy = status_of(halfway(names=names))
+    stalled = status_of(halfway(names=names, silent={"tcp://a:1": 6.2}, late={"tcp://a:1"}))
+    log = io.StringIO()
+    for console in Console(terminal), Console(log):
+        for status in healthy, stalled, stalled, healthy:
+            console.draw(status)
+    assert f"gcepc: {words}; multiplying: 10 of 20" in terminal.getvalue()
+    assert [words in line for line in log.getvalue().splitlines()] == [False, True, False]
+    assert html.escape(words) in status_html(stalled) and "late" not in log.getvalue()
 
 
 def test_the_clock_runs_while_the_loop_does_not_turn(terminal, monkeypatch):

@@ -2,6 +2,8 @@ import dataclasses
 import html
 import re
 
+import anndata
+import h5py
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -62,7 +64,7 @@ def test_plan_explains_itself():
 
 def test_report_names_stragglers_bound_and_resumed_tiles(eventful):
     text = repr(eventful)
-    for part in "tcp://b:2, lost", "1,200, 7 of them resumed", f"{eventful.bound:.1e}":
+    for part in "b:2: lost", "1,200, 7 of them resumed", f"{eventful.bound:.1e}":
         assert part in text
     assert "exact" in repr(dataclasses.replace(eventful, bound=0.0))
 
@@ -92,6 +94,52 @@ def test_the_picture_shows_where_the_entries_are(tmp_path, kind):
     for matrix, cells in (stored, {(47, 0), (0, 10)}), (stored.T, {(0, 47), (10, 0)}):
         drawn = re.findall(r"M(\d+) (\d+)h1", matrix._repr_html_())
         assert {(int(x), int(y)) for x, y in drawn} == cells
+
+
+@pytest.mark.parametrize("kind", [np.array, sp.csr_array])
+def test_the_picture_is_as_dark_as_the_matrix_is_full(tmp_path, kind):
+    def darkness(fill):
+        a = kind(random_matrix((480, 480), fill).toarray())
+        markup = gcepc.convert(a, tmp_path / f"{fill}.zarr")._repr_html_()
+        paths = re.findall(r'opacity="([\d.]+)" d="([^"]*)"', markup)
+        return sum(float(opacity) * cells.count("M") for opacity, cells in paths) / 48**2
+
+    found = [darkness(fill) for fill in (0.001, 0.01, 0.2, 1.0)]
+    assert found == sorted(found) and found[0] > 0 and found[1] < 0.15 and found[3] > 0.6
+
+
+@pytest.mark.parametrize(
+    ("options", "tiles"),
+    [
+        ({"b": "a"}, "6 accuracy"),
+        ({"tiles": (3, 3)}, "6; the other pairs of the 3 × 3 panels are mirror images or empty"),
+        ({"b": "a", "top_k": 1}, "2; each holds its rows' best of all 3 panels of columns"),
+    ],
+)
+def test_a_report_has_one_count_of_tiles(tmp_path, options, tiles):
+    a = random_matrix((20, 12), 0.5)
+    job = {"tiles": (2, 3), **options, "b": a.copy() if "b" in options else None}
+    gcepc.crossprod(a, **job).report.save(tmp_path / "report.html")
+    page = " ".join(words_of((tmp_path / "report.html").read_text(encoding="utf-8")))
+    assert f"tiles {tiles}" in page and page.count("tiles") == 1
+
+
+@pytest.mark.parametrize("name", ["a.zarr", "by-columns.npz", "by-columns.h5"])
+def test_a_report_says_which_operands_were_transposed(tmp_path, name):
+    a, path = random_matrix((8, 8), 0.5), tmp_path / name
+    if name == "a.zarr":
+        gcepc.convert(a, path)
+    elif name.endswith(".npz"):
+        sp.save_npz(path, sp.csc_array(a))
+    else:
+        with h5py.File(path, "w") as file:
+            anndata.io.write_elem(file, "X", sp.csc_array(a))
+    x, plain, turned = gcepc.open_matrix(path), f"8 × 8, {path}", f"8 × 8, the transpose of {path}"
+    assert gcepc.crossprod(x.T.T, x.T).report.operands == [plain, turned]
+    assert gcepc.similar(path).report.operands == [turned]
+    assert [
+        "transpose" in matrix_text(each).replace(str(path), "") for each in (x, x.T, x.T.power(2).T)
+    ] == [0, 1, 0]
 
 
 def test_labels_are_escaped(tmp_path):

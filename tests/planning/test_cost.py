@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import gcepc_dask as gcepc
-from gcepc_dask.planning import cost, rates
+from gcepc_dask.methods.panels import Panels
+from gcepc_dask.planning import rates
 from gcepc_dask.planning.budget import budget_for
+from gcepc_dask.planning.clock import Clock
 from gcepc_dask.planning.numerics import numerics_for
 from gcepc_dask.planning.setting import Setting
 from gcepc_dask.planning.workload import Operand, Resources, Workload
@@ -19,11 +21,11 @@ def dense_cost(m, n, bands, scheme=None, responses=1, gram=False):
     numerics = numerics_for(a, a, scheme.weight_a > 1, 1e-10)
     budget = budget_for(Resources(2, 1, 2**32))
     setting = Setting(Workload(a, a, gram), scheme, responses, numerics, budget, 2, gram)
-    return cost.Cost(setting, m, n, bands)
+    return Panels.clock(setting, m, n, bands).cost
 
 
 def test_an_operand_is_read_once_for_each_panel_of_the_other():
-    assert [read[1] / (8 * ROWS * COLS) for read in dense_cost(2, 1, 1).reads] == [1, 2]
+    assert [read.nbytes / (8 * ROWS * COLS) for read in dense_cost(2, 1, 1).reads] == [1, 2]
 
 
 def test_the_multiplications_are_the_same_however_they_are_cut():
@@ -46,5 +48,5 @@ def test_only_mixing_encodes():
 
 
 def test_a_second_task_uses_the_second_worker():
-    one, two = dense_cost([1, 2], 1, 1).seconds
+    one, two = Clock(dense_cost([1, 2], 1, 1)).seconds
     assert 0.5 < two / one < 0.75

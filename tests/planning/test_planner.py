@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 import gcepc_dask as gcepc
 from gcepc_dask.jobs.product import size
 from gcepc_dask.planning.budget import budget_for
-from gcepc_dask.planning.planner import choose
 from gcepc_dask.planning.workload import Requirements, Resources, Workload
-from gcepc_storage.location import Location
+from gcepc_storage.places.location import Location
 from inline import inline_product
+from methods import choose
 from strategies import schemes
 from support import DATA, assert_contract, described, needs_data, random_matrix
 
@@ -42,8 +42,8 @@ def test_a_layout_covers_the_product_within_the_budget(data, scheme, gram, skew)
         assert len(panels) % k == 0
     assert sum(map(len, layout.bands)) == height
     assert all(first.stop == second.start for first, second in itertools.pairwise(layout.bands))
-    assert layout.room > 0 and layout.worker_bytes <= memory
-    if not layout.load.sparse:
+    assert layout.room > 0 and layout.memory.peak <= memory
+    if not layout.workload.sparse:
         assert 8 * max(map(len, layout.a_panels)) * max(map(len, layout.b_panels)) <= layout.room
     assert s == scheme or (scheme is None and s.stragglers >= 1)
 
@@ -92,6 +92,7 @@ def test_skew_finer_than_the_statistics_spills_and_stays_right(tmp_path):
     assert abs(product.to_scipy() - truth).max() < 1e-12
 
 
+@pytest.mark.filterwarnings("ignore:.*If they are ids, renumber them")
 @pytest.mark.parametrize("scheme", [None, gcepc.Scheme(k_p=2, delta_p=2)])
 def test_offsets_past_two_to_the_31(tmp_path, scheme):
     far = 2**31 + 5

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from gcepc_storage.formats.tables import lines
-from gcepc_storage.location import Location
-from gcepc_storage.store import sorting
+from gcepc_storage.matrices import sorting
+from gcepc_storage.matrices.windowed import Windowed
+from gcepc_storage.places.location import Location
 from gcepc_storage.store.copying import write_tiles
 from gcepc_storage.store.folder import TileFolder
-from gcepc_storage.windowed import Windowed
 from support import dense
 
 

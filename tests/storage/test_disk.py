@@ -2,7 +2,7 @@
 
 import pytest
 
-from gcepc_storage.disk import remove_tree
+from gcepc_storage.places.disk import remove_tree
 
 
 @pytest.mark.parametrize("count", [1, 30])

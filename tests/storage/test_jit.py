@@ -7,7 +7,7 @@ import sys
 import pytest
 
 MODULE = """
-from gcepc_storage.jit import compiled
+from gcepc_storage.compiled.jit import compiled
 
 @compiled
 def total(values):
@@ -62,3 +62,28 @@ def test_a_cache_that_cannot_be_written_is_not_fatal(start, tmp_path):
     )
     assert start(full + READER).communicate()[0] == "[7.0, 7] 0\n"
     assert not list(tmp_path.glob("cache/*/*"))
+
+
+def test_a_change_to_a_piece_two_imports_away_is_compiled(tmp_path):
+    head = "from gcepc_storage.compiled.jit import compiled, inlined\n"
+    (tmp_path / "outer.py").write_text(
+        f"{head}from middle import middle\n@compiled\ndef outer(x): return middle(x)\n"
+    )
+    (tmp_path / "middle.py").write_text(
+        f"{head}from inner import inner\n@inlined\ndef middle(x): return inner(x)\n"
+    )
+    for added in 1, 20:
+        (tmp_path / "inner.py").write_text(f"{head}@inlined\ndef inner(x): return x + {added}\n")
+        command = [sys.executable, "-c", "import outer; print(outer.outer(0))"]
+        assert int(subprocess.check_output(command, cwd=tmp_path)) == added
+
+
+def test_a_change_to_an_imported_constant_is_compiled(tmp_path):
+    (tmp_path / "loop.py").write_text(
+        "from gcepc_storage.compiled.jit import compiled\nfrom sizes import SIZE\n"
+        "@compiled\ndef size(): return SIZE\n"
+    )
+    for size in 1, 20:
+        (tmp_path / "sizes.py").write_text(f"SIZE = {size}\n")
+        command = [sys.executable, "-c", "import loop; print(loop.size())"]
+        assert int(subprocess.check_output(command, cwd=tmp_path)) == size

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gcepc_dask as gcepc
-from gcepc_storage.profile import Profile, Spread
+from gcepc_storage.matrices.profile import Profile, Spread
 from support import random_matrix
 
 

@@ -4,30 +4,36 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import threading
 from collections.abc import Sequence
 
 import numpy as np
 
 from gcepc_storage.errors import ClusterError, InputError
-from gcepc_storage.in_memory import DenseInMemory
-from gcepc_storage.matrix import Matrix
+from gcepc_storage.formats.watch import Watch
+from gcepc_storage.matrices.in_memory import DenseInMemory
+from gcepc_storage.matrices.matrix import Matrix
+from gcepc_storage.matrices.windowed import Windowed
 from gcepc_storage.store.folder import TileFolder
-from gcepc_storage.windowed import Windowed
 
 from ...cluster.record import Record
-from ...planning.gram_layout import gram_layout
-from ...planning.operator_layout import OperatorLayout, operator_layout
+from ...coding.scheme import mixes
+from ...metrics.table import ColumnTable
+from ...planning.operator.gram import GramForm
+from ...planning.operator.plain import PlainForm
+from ...planning.operator.planner import operator_layout
 from ...planning.workload import Operand
+from ...stages.statistics import stored_statistics
 from ...worker.context import seceded
 from ..factors import Factors
 from ..options import Options
-from ..product.job import multiply, surveyed
-from ..session import session, temporary_transaction
-from ..statistics import Statistics
+from ..product.job import multiply
+from ..session import open_session
+from ..survey import Survey
 from .direction import Direction
 from .encoding import Encoding
-from .gram import Gram, check_gram, columns_of
+from .gram import Gram, check_gram, refuse_flaws
 from .replicas import ReplicaManager
 
 _TENDING_SECONDS = 0.25
@@ -42,82 +48,79 @@ class EncodedMatrix:
         check_gram(gram, source, requirements)
         self._lock, self._closed = threading.RLock(), threading.Event()
         self._trouble: Exception | None = None
+        self._changed = False
         # The session outlives this call, and so must not be the one to secede.
         with seceded(), contextlib.ExitStack() as stack:
-            transaction = stack.enter_context(temporary_transaction(options.storage_options))
-            self._run = run = stack.enter_context(
-                session(options.placement, requirements, record, [source], transaction.location)
+            transaction = stack.enter_context(options.placement.scratch.transaction())
+            self._session = session = stack.enter_context(
+                open_session(
+                    options.placement, requirements, record, [source], transaction.location
+                )
             )
-            run.driver.log_decodes = False
-            self.tolerance = run.driver.stragglers
+            session.driver.log_decodes = False
+            self.tolerance = session.driver.stragglers
             scratch = transaction.scratch
-            factors, statistics = surveyed(
-                run, Factors(source, source), requirements.query, scratch
-            )
-            matrix = self._matrix = factors.a
-            assert isinstance(matrix, Windowed)
+            self._watch = Watch(source)
+            if session.in_place(source) and not self._watch.sample.conclusive:
+                # Nothing would tell that it has changed, so shares are built from a copy.
+                source = source.replace(shared=False)
+            vectors = requirements.query.metric.operand(source)
+            survey = Survey(session, Factors(vectors, vectors), requirements.query, scratch)
+            self._matrix = survey.factors.a
             # A temporary product's files last only as long as something refers to it.
-            self._source = source
-            self._replicas = ReplicaManager(run.driver)
+            self._source, self._reads_source = source, any(map(session.in_place, source.leaves()))
+            self._replicas = ReplicaManager(session.driver)
             stack.callback(self._replicas.close)
-            self._sides = self._encode(matrix, statistics, scratch)
+            self._sides = self._encode(survey, scratch)
             self.plans = [side.plan for side in self._sides]
-            self._await_shares()
+            self._replicas.await_shares()
             # A first product shows any fault in the shares now, and compiles the kernels.
             for side, a in zip(self._sides, (plan.operand for plan in self.plans), strict=True):
                 side.multiply(np.zeros((a.width if gram else a.height, 1)))
+            self._replicas.vouch(lambda: None)
+            self._watch.check("it was being encoded")
             record.begin_stage("done")
             record.watcher = None
             self._stack = stack.pop_all()
         threading.Thread(target=self._tend, name="gcepc-operator", daemon=True).start()
 
-    def _encode(
-        self, matrix: Windowed, statistics: list[Statistics], scratch: TileFolder
-    ) -> Sequence[Direction | Gram]:
-        run, requirements = self._run, self._options.requirements
+    def _encode(self, survey: Survey, scratch: TileFolder) -> Sequence[Direction | Gram]:
+        matrix, cluster = (
+            survey.factors.sides[0],
+            (self._session.resources, self._options.requirements),
+        )
+        metric = self._options.requirements.query.metric
+        encoding = functools.partial(Encoding, self._session, self._replicas, scratch)
         a, turned = (Operand.of("a", matrix, matrix.profile(), flip) for flip in (False, True))
 
-        def encoding(plan: OperatorLayout) -> Encoding:
-            return Encoding(run.driver, self._replicas, plan, scratch)
+        def direction(operand: Operand, view: Windowed) -> Direction:
+            plan = operator_layout(PlainForm(operand, *cluster))
+            if not mixes(plan.scheme):
+                return Direction(encoding(plan, view, None), None)
+            statistics = stored_statistics(self._session.workers, view, scratch)
+            table = ColumnTable(metric, statistics.table, view.shape[0], mixed=True)
+            return Direction(encoding(plan, view, table), table.read(view.whole[1]).norms)
 
         if not self.gram:
-            plans = [operator_layout(x, run.resources, requirements) for x in (turned, a)]
-            views = matrix.transposed(), matrix
-            return [Direction(encoding(p), view) for p, view in zip(plans, views, strict=True)]
-        table, columns, shifted = None, None, 0
-        if statistics:
-            table = statistics[0].table(run.driver, requirements.query.metric, mixed=False)
-            columns = columns_of(matrix, table, requirements.query.metric)
-            shifted = int(np.count_nonzero(columns.shift))
-        plan = gram_layout(a, run.resources, requirements, shifted)
-        return [Gram(encoding(plan), matrix, table, columns)]
-
-    def _await_shares(self) -> None:
-        """Until all are built, or the rest have taken far longer than the first ones did."""
-        driver, record = self._run.driver, self._run.driver.record
-        total = sum(self._replicas.unbuilt())
-        record.begin_stage("encode", total)
-        progressed = record.now()
-
-        def enough() -> bool:
-            nonlocal progressed
-            left = self._replicas.unbuilt()
-            if total - sum(left) > record.steps_done:
-                record.steps_done, progressed = total - sum(left), record.now()
-            spent, idle = progressed - record.stage_began, record.now() - progressed
-            if max(left, default=0) <= self.tolerance:
-                return not any(left) or idle > min(1.0, spent)
-            return bool(record.steps_done) and idle > driver.machine.patience + 3 * spent
-
-        driver.run_until(enough, every=0.02)
+            return [direction(turned, matrix.transposed()), direction(a, matrix)]
+        if metric.is_the_sum:
+            return [Gram(encoding(operator_layout(GramForm(a, *cluster)), matrix, None), None)]
+        refuse_flaws(matrix, metric.name)
+        table = survey.tables(mixed=False)[0]
+        columns = table.read(matrix.whole[1])
+        plan = operator_layout(GramForm(a, *cluster, shifted=len(columns.filled)))
+        return [Gram(encoding(plan, matrix, table), columns)]
 
     def _tend(self) -> None:
         while not self._closed.wait(_TENDING_SECONDS):
             with self._lock:
                 try:
                     if not self._closed.is_set():
-                        self._run.driver.turn(0)
+                        self._session.driver.turn(0)
                         self._replicas.tend()
+                        # The products that take such shares raise this error.
+                        with contextlib.suppress(InputError):
+                            self._replicas.vouch(self._check_source)
                 except Exception as error:
                     self._trouble = error
 
@@ -129,27 +132,55 @@ class EncodedMatrix:
             trouble, self._trouble = self._trouble, None
             if trouble:
                 raise ClusterError(str(trouble)) from trouble
-            if (product := self._sides[transposed].multiply(x)) is not None:
-                return product
+            height = self._matrix.shape[0 if transposed else 1]
+            # The compiled loops check no bounds.
+            if x.ndim != 2 or len(x) != height:
+                raise InputError(
+                    f"x has the shape {x.shape}, and the operator takes vectors of {height:,}."
+                )
+            try:
+                return self._product(x, transposed)
+            finally:
+                if self._replicas.doubted:
+                    self._replicas.vouch(self._check_source)
+
+    def _product(self, x: np.ndarray, transposed: bool) -> np.ndarray:
+        if (product := self._sides[transposed].multiply(x)) is not None:
+            return product
+        try:
             if self.gram:
                 return self._afresh(self._afresh(x, False).conj(), True).conj()
             return self._afresh(x, transposed)
+        finally:
+            self._check_source()
+
+    def _check_source(self) -> None:
+        """Shares are rebuilt from the source, which must still be the matrix that was encoded."""
+        self._changed = self._changed or (self._reads_source and self._watch.changed())
+        if self._changed:
+            raise InputError(
+                f"{self._source.location or 'The matrix'} has changed since it was encoded, and "
+                "the operator had to read it again. Encode it anew, and leave it as it is until "
+                "that operator is closed."
+            )
 
     def _afresh(self, x: np.ndarray, transposed: bool) -> np.ndarray:
         """For what the shares cannot take, such as NaN or huge integers: an ordinary product."""
         if x.dtype.kind in "fc":
             x = x.astype(np.result_type(x, np.float64), copy=False)
         factors = Factors(self._matrix, DenseInMemory(x, "x"), flip=not transposed)
-        workers = max(1, len(self._run.driver.membership.workers))
-        run = dataclasses.replace(
-            self._run, resources=dataclasses.replace(self._run.resources, workers=workers)
+        workers = max(1, len(self._session.driver.membership.workers))
+        session = dataclasses.replace(
+            self._session, resources=dataclasses.replace(self._session.resources, workers=workers)
         )
         # The scheme was for the shares, and may be what cannot take these vectors.
         requirements = dataclasses.replace(
             self._options.requirements, scheme=None, stragglers=self.tolerance, share_workers=True
         )
-        with temporary_transaction(self._options.storage_options) as transaction:
-            return multiply(run, factors, requirements, transaction, resumable=False)[0].to_numpy()
+        with session.scratch.transaction() as transaction:
+            return multiply(session, factors, requirements, transaction, resumable=False)[
+                0
+            ].to_numpy()
 
     def close(self) -> None:
         self._closed.set()

@@ -4,22 +4,29 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from dask.delayed import Delayed
 
-from gcepc_storage import blocks
+from gcepc_storage.matrices.windowed import Windowed
+from gcepc_storage.memory import blocks
 from gcepc_storage.store.folder import TileFolder
+from gcepc_storage.store.stored_matrix import StoredMatrix
+from gcepc_storage.views.transposed import Transposed
 
-from ...cluster.driver import Driver
 from ...cluster.nodes import node
 from ...cluster.round import PRODUCTS, Attempt, Round
 from ...coding.code import code_of
 from ...coding.decoder import Accuracy, Decoding
-from ...planning.operator_layout import OperatorLayout
-from ...worker.operator_tasks import Method, store_share
-from ...worker.shares import Share
+from ...metrics.table import ColumnTable
+from ...planning.operator.form import OperatorLayout
+from ...planning.summation import Summation
+from ...stages.retiling import retile
+from ...worker.operator_tasks import store_share
+from ...worker.shares import Share, shares_of
+from ...worker.slabs import Arithmetic
+from ..session import Session
 from .replicas import ReplicaManager, ShareSet
 
 Work = Callable[[ShareSet, range, int], Callable[..., np.ndarray]]
@@ -27,33 +34,49 @@ Work = Callable[[ShareSet, range, int], Callable[..., np.ndarray]]
 
 
 class Encoding:
-    """The shares of `plan`."""
+    """The shares of `plan`, which it starts to build: of `matrix`, as `table` prepares it."""
 
     def __init__(
-        self, driver: Driver, replicas: ReplicaManager, plan: OperatorLayout, scratch: TileFolder
+        self,
+        session: Session,
+        replicas: ReplicaManager,
+        scratch: TileFolder,
+        plan: OperatorLayout,
+        matrix: Windowed,
+        table: ColumnTable | None,
     ) -> None:
-        self.driver, self.plan, self.scratch = driver, plan, scratch
+        self.driver, self.plan, self.scratch = session.driver, plan, scratch
         self.code, budget, numerics = code_of(plan.scheme), plan.budget, plan.numerics
-        self.how = Method(
-            numerics.working, numerics.finite, plan.run, budget.slab, budget.blas_threads
+        self.arithmetic = Arithmetic(
+            numerics.working, numerics.finite, Summation(plan.run), budget.blas_threads, budget.slab
         )
         self._replicas = replicas
-        self._share_sets: list[ShareSet] = []
+        # A whole panel of a transpose is a band of rows of what is stored, and is cheap to read.
+        by_panels = isinstance(matrix, Transposed) and not (plan.streamed or plan.gram)
+        if matrix.column_major and not by_panels:
+            matrix = retile(session.workers, matrix, plan.panels, scratch)
+        self._share_sets = self._shares_of(table.prepared(matrix) if table else matrix)
+        is_stored = isinstance(matrix, StoredMatrix) and not (table or self.code.mixes)
+        self.reads_matrix = not (plan.streamed and plan.gram and is_stored)
+        """Whether shares are built. Bands of our own store are streamed from where they are."""
+        if not plan.streamed:
+            self._replicas.add(self._share_sets, self.arithmetic)
+        elif self.reads_matrix:
+            self._store()
 
-    def build(self, recipes: Callable[[int, range, list[range]], list[Share]]) -> None:
-        """Start to build the shares that `recipes(slot, band, panels)` describes."""
+    def _shares_of(self, matrix: Windowed) -> list[ShareSet]:
         plan, k_a, slots = self.plan, self.plan.scheme.k_a, range(self.plan.scheme.workers)
         groups = (plan.panels[first : first + k_a] for first in range(0, len(plan.panels), k_a))
-        self._share_sets = [
-            ShareSet(band, panels, [recipes(slot, band, panels) for slot in slots])
+        # The coefficients of "b" lack the gradient code's weight, which aᴴa must have only once.
+        side: Literal["a", "b"] = "b" if plan.gram else "a"
+        return [
+            ShareSet(
+                band, panels, [shares_of(self.code, i, side, matrix, band, panels) for i in slots]
+            )
             for panels in groups
             for band in plan.bands
             if band and any(panels)
         ]
-        if plan.streamed:
-            self._store()
-        else:
-            self._replicas.add(self._share_sets, self.how)
 
     def _store(self) -> None:
         """Replace each share's recipe by the share itself, written to the store once."""
@@ -63,7 +86,7 @@ class Encoding:
         ]
         places = [(shares, i) for shares in recipes for i in range(len(shares))]
         work = [
-            functools.partial(store_share, number, shares[i], self.how, self.scratch)
+            functools.partial(store_share, number, shares[i], self.arithmetic, self.scratch)
             for number, (shares, i) in enumerate(places)
         ]
 

@@ -14,18 +14,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gcepc_storage import blocks
 from gcepc_storage.errors import InputError
-from gcepc_storage.matrix import Matrix
-from gcepc_storage.windowed import Windowed
+from gcepc_storage.matrices.matrix import Matrix
+from gcepc_storage.memory import blocks
 
 from ...coding.decoder import Accuracy, minimal_decoding
-from ...kernels.metrics import Columns
-from ...planning.gram_layout import check_gram_scheme
+from ...metrics.metric import Columns
+from ...planning.operator.gram import check_gram_scheme
 from ...planning.workload import Requirements
 from ...worker import operator_tasks
-from ...worker.shares import read_columns, shares_of
-from .. import prepare
 from ..factors import Factors
 from ..query import check_query
 from .encoding import Encoding
@@ -35,89 +32,69 @@ from .replicas import ShareSet
 def check_gram(gram: bool, source: Matrix, requirements: Requirements) -> None:
     """Refuse what no operator can be, before any work."""
     metric = requirements.query.metric
-    if metric == "jaccard":
+    if not metric.is_a_product:
         raise InputError(
-            'metric="jaccard" cannot be an operator: each entry has a divisor of its own, so the '
-            "matrix would have to be formed. Use crossprod, or cosine on the ones and zeros."
+            f'metric="{metric.name}" cannot be an operator: it is no product of matrices, so its '
+            "matrix would have to be formed. Use crossprod, or another metric."
         )
     if gram:
         check_gram_scheme(requirements.scheme)
         check_query(requirements.query, Factors(source, source))
-    elif metric != "dot":
-        raise InputError(f"metric={metric!r} compares the columns of a, so it needs gram=True.")
+    elif not metric.is_the_sum:
+        raise InputError(
+            f"metric={metric.name!r} compares the columns of a, so it needs gram=True."
+        )
 
 
-def columns_of(matrix: Windowed, table: Windowed, metric: str) -> Columns:
-    """What the client needs of a metric's table."""
+def refuse_flaws(matrix: Matrix, metric: str) -> None:
     if position := matrix.profile().nonfinite:
         raise InputError(
             f"a[{position[0]}, {position[1]}] is NaN or infinite, and with metric={metric!r} "
             "so would every product be. Replace the value."
         )
-    columns = read_columns(metric, table, matrix.whole[1])
-    if metric == "correlation":
-        # A constant column has none, and NaN in its place would spoil every product.
-        columns.gain[~np.isfinite(columns.gain)] = 0
-    return columns
 
 
 class Gram:
-    """Creating it starts to build the shares. A metric has its `columns`, stored in `table`."""
+    """Computes aᴴa·x; or a metric's matrix times x, if the shares hold its prepared `columns`."""
 
-    def __init__(
-        self, encoding: Encoding, matrix: Windowed, table: Windowed | None, columns: Columns | None
-    ) -> None:
+    def __init__(self, encoding: Encoding, columns: Columns | None) -> None:
         self._encoding, self.plan, self._columns = encoding, encoding.plan, columns
-        plan, code = encoding.plan, encoding.code
-        if matrix.column_major:
-            matrix = prepare.retile(
-                encoding.driver, matrix, plan.panels, encoding.scratch, plan.budget
-            )
-        slots = range(plan.scheme.workers)
-        self._weights = [[term.weight for term in code.terms(slot)] for slot in slots]
-        metric = plan.numerics.query.metric
-        # The coefficients of "b" lack the gradient code's weight, which must count only once.
-        encoding.build(
-            lambda i, band, panels: shares_of(code, i, "b", matrix, band, panels, table, metric)
-        )
+        slots = range(self.plan.scheme.workers)
+        self._weights = [[term.weight for term in encoding.code.terms(slot)] for slot in slots]
 
     def multiply(self, x: np.ndarray) -> np.ndarray | None:
         """The product, for a 2-D `x`; None if these shares cannot give it within the contract."""
         kind, columns = blocks.check_dtype(x.dtype, "x").kind, self._columns
         if columns:
-            return self._with_metric(x, columns)
+            gram = functools.partial(self.of_shares, accuracy=self.plan.accuracy)
+            return self.plan.numerics.query.metric.times(columns, gram, x)
         exact = kind in "biu" and self.plan.operand.dtype.kind in "biu"
         accuracy = self._exact_accuracy(x) if exact else self.plan.accuracy
         if accuracy is None:
             return None
-        total = self._of_shares(x, accuracy)
-        # Mixing spreads NaN and infinity to entries that do not depend on them.
-        if self._encoding.code.mixes and not np.isfinite(total).all():
+        total = self.of_shares(x, accuracy)
+        if not np.isfinite(total).all():
+            # An ordinary product tells an overflow from the operands' own NaN and infinity, which
+            # mixing would also have spread to entries that do not depend on them.
             return None
         return np.rint(total).astype(np.int64) if exact else total
 
-    def _with_metric(self, x: np.ndarray, columns: Columns) -> np.ndarray:
-        if columns.metric == "cosine":
-            return self._of_shares(x, self.plan.accuracy)
-        gain, offset = columns.gain[:, None], columns.offset[:, None]
-        with np.errstate(all="ignore"):
-            x = gain * x
-            # One at a time, so that NumPy sums in pairs, which rounds little at any length.
-            means = [(columns.offset * column).sum() for column in x.T]
-            product: np.ndarray = gain * (self._of_shares(x, self.plan.accuracy) - offset * means)
-        return product
-
-    def _of_shares(self, x: np.ndarray, accuracy: Accuracy) -> np.ndarray:
-        how = self._encoding.how
+    def of_shares(self, x: np.ndarray, accuracy: Accuracy) -> np.ndarray:
+        """The shares' own Gram matrix times `x`, in floating point."""
+        arithmetic = self._encoding.arithmetic
         # Real shares take the real and imaginary parts as vectors of their own.
-        dtype = np.dtype(np.complex128) if x.dtype.kind == "c" else how.working
-        vectors = np.ascontiguousarray(x, dtype).view(how.working)
+        dtype = np.dtype(np.complex128) if x.dtype.kind == "c" else arithmetic.working
+        vectors = np.ascontiguousarray(x, dtype).view(arithmetic.working)
 
         def work(share_set: ShareSet, cols: range, slot: int) -> Callable[..., np.ndarray]:
-            part = vectors[:, blocks.as_slice(cols)]
-            return functools.partial(operator_tasks.gram_product, how, part, self._weights[slot])
+            part = np.ascontiguousarray(vectors[:, blocks.as_slice(cols)])
+            return functools.partial(
+                operator_tasks.gram_product, arithmetic, part, self._weights[slot]
+            )
 
-        return self._encoding.multiply(vectors.shape[1], how.working, accuracy, work)[0].view(dtype)
+        return self._encoding.multiply(vectors.shape[1], arithmetic.working, accuracy, work)[
+            0
+        ].view(dtype)
 
     def _exact_accuracy(self, x: np.ndarray) -> Accuracy | None:
         """What makes a product of integers exact, if anything does."""

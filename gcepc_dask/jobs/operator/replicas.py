@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import collections
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from ...cluster.driver import Driver
 from ...cluster.link import Kept
-from ...worker.operator_tasks import Method, keep_share
+from ...worker.operator_tasks import keep_share
 from ...worker.shares import Share
+from ...worker.slabs import Arithmetic
 
 # After these a slot is built only when a product needs it, and that then raises the cause.
 _MOST_SETBACKS = 2
@@ -44,16 +45,38 @@ class ReplicaManager:
 
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
-        self._share_sets: dict[ShareSet, Method] = {}
+        self._share_sets: dict[ShareSet, Arithmetic] = {}
         self._load: collections.Counter[str] = collections.Counter()
+        self._vouched: set[Kept] = set()
+        self.doubted = False
+        """Whether a product took shares that nobody has vouched for."""
 
-    def add(self, share_sets: Sequence[ShareSet], how: Method) -> None:
+    def add(self, share_sets: Sequence[ShareSet], arithmetic: Arithmetic) -> None:
         for share_set in share_sets:
-            self._share_sets[share_set] = how
+            self._share_sets[share_set] = arithmetic
             for slot in range(len(share_set.shares)):
                 self._build(share_set, slot, self._roomiest(share_set), aside=False)
 
-    def unbuilt(self) -> list[int]:
+    def await_shares(self) -> None:
+        """Until all are built, or the rest have taken far longer than the first ones did."""
+        driver, record = self._driver, self._driver.record
+        total = sum(self._unbuilt())
+        record.begin_stage("encode", total)
+        progressed = record.now()
+
+        def enough() -> bool:
+            nonlocal progressed
+            left = self._unbuilt()
+            if total - sum(left) > record.steps_done:
+                record.steps_done, progressed = total - sum(left), record.now()
+            spent, idle = progressed - record.stage_began, record.now() - progressed
+            if max(left, default=0) <= driver.stragglers:
+                return not any(left) or idle > min(1.0, spent)
+            return bool(record.steps_done) and idle > driver.machine.patience + 3 * spent
+
+        driver.run_until(enough, every=0.02)
+
+    def _unbuilt(self) -> list[int]:
         """For each set, the number of slots that are still being built."""
         self.tend()
         return [
@@ -69,7 +92,22 @@ class ReplicaManager:
         if worker not in share_set.holders[slot] or _broken(share_set.holders[slot][worker]):
             self._drop(share_set, slot, worker)
             self._build(share_set, slot, worker, aside=False)
-        return share_set.holders[slot][worker]
+        shares = share_set.holders[slot][worker]
+        self.doubted |= not self._vouched.issuperset(shares)
+        return shares
+
+    def vouch(self, check_source: Callable[[], None]) -> None:
+        """Check the source again, if shares were built from it since the last check."""
+        built = {
+            share
+            for share_set in self._share_sets
+            for holders in share_set.holders
+            for shares in filter(_ready, holders.values())
+            for share in shares
+        }
+        if self.doubted or built - self._vouched:
+            check_source()
+        self._vouched, self.doubted = built, False
 
     def tend(self) -> None:
         """Forget what is lost, start rebuilding it, and drop copies that are no longer needed."""
@@ -132,5 +170,6 @@ class ReplicaManager:
     def _drop(self, share_set: ShareSet, slot: int, worker: str) -> None:
         if futures := share_set.holders[slot].pop(worker, None):
             self._load[worker] -= 1
+            self._vouched.difference_update(futures)
             for future in futures:
                 future.release()

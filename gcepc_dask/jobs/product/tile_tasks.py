@@ -1,184 +1,142 @@
-"""The Dask tasks of a product: what each one reads, computes and writes."""
+"""The Dask tasks of a product: which sums each one takes, and how and where it writes them."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any
+import math
+from collections.abc import Callable
 
 import numpy as np
 from dask.delayed import Delayed
 
-from gcepc_storage import blocks
+from gcepc_storage.memory import blocks
 from gcepc_storage.store.folder import TileFolder
 from gcepc_storage.store.stored_matrix import StoredMatrix
-from gcepc_storage.windowed import Windowed
+from gcepc_storage.store.tile import Tile
 
 from ...cluster.nodes import node
 from ...cluster.round import PRODUCTS
 from ...coding.code import code_of
-from ...kernels.query import Query
-from ...planning.budget import HELD_COPIES, whole_bytes
-from ...planning.layout import Layout
-from ...worker import select_tasks, shuffle_tasks, tasks
-from ...worker.output import Finish, Target
-from ...worker.shares import Share, shares_of
-from ...worker.tasks import Arithmetic
-from .sources import Sources
+from ...coding.decoder import minimal_decoding
+from ...collectors.pairs.pair_rule import PairRule
+from ...kernels.scaling import Noise
+from ...methods.method import Assignment, Method
+from ...targets.answer import Answer
+from ...targets.scratch import Scratch
+from ...targets.target import Target
+from ...worker.checkpoints import Saving
+from ...worker.finish import Filling, Finish, MetricFinish
+from ...worker.sifted import write_both_ways
+from ...worker.stored_vectors import RawOperands
+from ...worker.sums import Candidates, WeightedSums
+from ...worker.tile import TileTask, write_tile
+
+Terms = list[tuple[float, StoredMatrix]]
 
 
 class TileTasks:
-    """Tiles go to the first of `folders`, and everything on the way to the second."""
+    """The answer's tiles go to `folder`, and all else to the method's scratch space."""
 
     def __init__(
-        self, layout: Layout, sources: Sources, folders: tuple[TileFolder, TileFolder]
+        self, method: Method, pair_rules: tuple[PairRule, ...], folder: TileFolder
     ) -> None:
-        self._layout, self._sources, (self._folder, self._scratch) = layout, sources, folders
-        self._code, self._query = code_of(layout.scheme), layout.load.query
-        budget, numerics, summation = (
-            layout.setting.budget,
-            layout.numerics,
-            layout.setting.summation,
+        self.method, self.layout, self._folder = method, method.layout, folder
+        numerics, query = self.layout.numerics, self.layout.workload.query
+        self._working, self._code = numerics.working, code_of(self.layout.scheme)
+        self._pair_rules = pair_rules
+        self._task: Callable[..., TileTask] = functools.partial(
+            TileTask, arithmetic=method.arithmetic, scratch=method.scratch
         )
-        self._how = Arithmetic(
-            working=numerics.working,
-            finite=numerics.finite,
-            slab=budget.slab,
-            hold=int(layout.room / HELD_COPIES),
-            whole=int(layout.setting.whole_room(layout.room)),
-            blas_threads=budget.blas_threads,
-            **dataclasses.asdict(summation),
-        )
-        self.merges = bool(self._query.top_k) and not layout.whole_rows
+        healthy = minimal_decoding(self._code, self.layout.accuracy)
+        assert healthy is not None
+        self._noise_of_one = healthy.noise
+        self.merges = bool(query.top_k) and not self.layout.spans_panels
         """Whether each tile gives only candidates for its rows' `top_k`."""
 
-    def product(self, i: int, j: int, band: range, slot: int, noise: float | None) -> Delayed:
-        """A slot of the round over `band` for the group of tile (i, j).
-
-        With the `noise` of its decoding, its response is the finished tile.
-        """
-        layout, method = self._layout, self._layout.setting.method
-        down, across = layout.panels_of(i, j)
-        a, b = self._sources.matrices
-        if method == "rows":
-            left = a.transposed().crop(down[0], band)
-            (share,) = shares_of(self._code, slot, "b", b, band, across, None)
-            arguments = self._how, self._target(i, j), left, share
-            return node(PRODUCTS, functools.partial(tasks.row_product, *arguments))
-        if method == "slabs":
-            operands = a.crop(a.whole[0], down[0]), b.crop(b.whole[0], across[0])
-            banded = functools.partial(shuffle_tasks.banded_product, self._how, self._target(i, j))
-            return node(PRODUCTS, functools.partial(banded, *operands, self._scratch))
-        held = None
-        if method == "join":
-            if not (buckets := self._sources.buckets(down[0])):
-                return node(PRODUCTS, functools.partial(tasks.no_entries, self._target(i, j)))
-            (a, b), band = buckets, buckets[0].whole[0]
-            held = whole_bytes(*(x.window_bytes(*x.whole) for x in buckets))
-        across = [range(b.shape[1])] if layout.whole_rows else across
-        same = a is b and down == across and not self._code.mixes
-        shares = self._shares(slot, band, (a, b), (down, across), same)
-        if noise is not None and self._query.selects:
-            return self._selecting(i, j, shares, held)
-        dense, finish = layout.accumulates_densely(i, j, held), None
-        if noise is not None:
-            target, finish = self._target(i, j), self._finish(i, j, noise)
+    def product(self, assignment: Assignment, saving: Saving | None) -> Delayed:
+        """The task of one slot."""
+        recipe, i, j = self.method.recipe(assignment), assignment.i, assignment.j
+        if self.layout.both_ways and i != j:
+            task, mirror = (self._finishing(*tile, self._noise_of_one) for tile in ((i, j), (j, i)))
+            write = functools.partial(write_both_ways, task, mirror, recipe.sums, saving)
+            return node(PRODUCTS, write)
+        if assignment.is_final:
+            task = self._finishing(i, j, self._noise_of_one)
         else:
-            rows, cols = (range(max(map(len, panels))) for panels in (down, across))
-            target = Target(self._scratch, rows, cols, self._response_dtype, not dense)
-        multiply = functools.partial(
-            tasks.product_sum, self._how, dense, target, finish, self._scratch
-        )
-        if not layout.holds_shares:
-            # An unmixed share is a window of the store, and streaming it needs no node.
-            return node(PRODUCTS, functools.partial(multiply, *shares))
-        allowance = int(layout.room / HELD_COPIES / len(shares))
-        encodings = (functools.partial(tasks.encode, s, allowance, self._how.slab) for s in shares)
-        return node(PRODUCTS, multiply, *(node("encode", encoding) for encoding in encodings))
+            task = self._task(self._response(i, j, recipe.dense))
+        task = dataclasses.replace(task, saving=saving)
+        encodings = (node("encode", encoding) for encoding in recipe.encodings)
+        return node(PRODUCTS, functools.partial(write_tile, task, recipe.sums), *encodings)
 
-    @property
-    def _response_dtype(self) -> np.dtype:
-        unrounded = self._how.single and not self._how.rows_per_sum
-        return np.dtype(np.float32) if unrounded else self._how.working
+    def partial_sum(self, i: int, j: int, terms: Terms) -> Delayed:
+        """Add some of the weighted responses of tile (i, j)."""
+        height, width = map(len, self.layout.window(i, j))
+        sparse = all(response.sparse for _, response in terms)
+        target = Scratch.of_shape(self.method.scratch, (height, width), self._working, sparse)
+        return self._adding(self._task(target), terms)
 
-    def _shares(
-        self,
-        slot: int,
-        band: range,
-        matrices: tuple[Windowed, Windowed],
-        panels: tuple[list[range], list[range]],
-        same: bool,
-    ) -> list[Share]:
-        """a, b, a, b, …; or only a, if it is multiplied by itself."""
-        tables, metric = self._sources.tables or (None, None), self._query.metric
-        sides: Any = zip("a" if same else "ab", matrices, panels, tables, strict=False)
-        found = [shares_of(self._code, slot, x, m, band, p, t, metric) for x, m, p, t in sides]
-        return [share for pair in zip(*found, strict=True) for share in pair]
+    def last_sum(self, i: int, j: int, terms: Terms, noise: float) -> Delayed:
+        """Add the rest of them, and finish the tile. `noise` is that of its decodings."""
+        return self._adding(self._finishing(i, j, noise), terms)
 
-    def _selecting(self, i: int, j: int, shares: list[Share], held: float | None) -> Delayed:
-        layout, target = self._layout, self._target(i, j)
-        columns = layout.occupied(1) if layout.whole_rows else [j]
-        panels = [
-            (
-                blocks.shift(layout.b_panels[x], -target.cols.start),
-                layout.accumulates_densely(i, x, held),
-            )
-            for x in columns
-        ]
-        selecting = select_tasks.Selecting(
-            self._how,
-            self._finish(i, j, 0.0),
-            searching=layout.setting.method == "search",
-            dense_cells=max(1, layout.room // layout.setting.cell_bytes),
-            scratch=self._scratch,
-            a=shares[0],
-            b=shares[-1],
-            gram=layout.load.gram and held is None,
-        )
-        return node(PRODUCTS, functools.partial(selecting.write, target, panels))
-
-    def _window(self, i: int, j: int) -> tuple[range, range]:
-        layout = self._layout
-        whole = range(layout.load.b.width)
-        return layout.a_panels[i], whole if layout.whole_rows else layout.b_panels[j]
-
-    def _final(self, rows: range, cols: range) -> Target:
-        numerics, sparse = self._layout.numerics, self._layout.load.sparse_answer
-        checks = numerics.checked, numerics.finite
-        return Target(self._folder, rows, cols, numerics.dtype, sparse, *checks)
-
-    def _target(self, i: int, j: int) -> Target:
-        if self.merges:
-            return Target(self._scratch, *self._window(i, j), self._how.working, sparse=True)
-        return self._final(*self._window(i, j))
-
-    def _finish(self, i: int, j: int, noise: float) -> Finish:
-        window, tables = self._window(i, j), self._sources.tables
-        if tables:
-            down, across = (x.crop(w, x.whole[1]) for x, w in zip(tables, window, strict=True))
-            tables = down, across
-        mixing = noise, self._code.mixes, self._layout.numerics.whole
-        return Finish(self._query, window[0], window[1], self._how.working, tables, *mixing)
-
-    def sum(
-        self, i: int, j: int, terms: list[tuple[float, StoredMatrix]], noise: float | None
-    ) -> Delayed:
-        """Add weighted responses up: to tile (i, j), or with no `noise` yet, to a partial sum."""
-        target, finish = self._target(i, j), None
-        if noise is None:
-            sparse = all(matrix.sparse for _, matrix in terms)
-            rows, cols = map(range, target.shape)
-            target = Target(self._scratch, rows, cols, self._how.working, sparse)
-        else:
-            finish = self._finish(i, j, noise)
-        return node("decode", functools.partial(tasks.combine, self._how, terms, target, finish))
-
-    def merge(self, i: int, candidates: list[StoredMatrix]) -> Delayed:
+    def merge(self, i: int, tiles: list[Tile]) -> Delayed:
         """The answer's tile for panel i of A, from the best of each of its tiles."""
-        load, working = self._layout.load, self._how.working
-        rows, cols = self._layout.a_panels[i], range(load.b.width)
-        tiles = (matrix.tiles[0] for matrix in candidates)
-        whole = StoredMatrix(self._scratch.location, load.shape, working, True, tiles)
-        finish = Finish(Query(top_k=self._query.top_k), rows, cols, working)
-        arguments = whole, finish, self._final(rows, cols), self._how.slab // 2
-        return node("decode", functools.partial(select_tasks.merge_candidates, *arguments))
+        workload, method, rows = self.layout.workload, self.method, self.layout.a_panels[i]
+        stored = StoredMatrix(method.scratch.location, workload.shape, self._working, True, tiles)
+        collector = workload.query.collector(self._working, 0.0, pair_rules=())
+        task = self._task(self._answer(rows, range(workload.b.width)), collector=collector)
+        sums = Candidates(stored, rows, method.arithmetic.slab_bytes // 2)
+        return node("decode", functools.partial(task.write, sums))
+
+    def _adding(self, task: TileTask, terms: Terms) -> Delayed:
+        sums = WeightedSums(self.method.arithmetic, terms)
+        return node("decode", functools.partial(task.write, sums))
+
+    def _response(self, i: int, j: int, dense: bool) -> Target:
+        height, width = (max(map(len, panels)) for panels in self.layout.panels_of(i, j))
+        summation = self.layout.setting.summation
+        unrounded = summation.single and not summation.rows_per_sum
+        dtype = np.dtype(np.float32) if unrounded else self._working
+        return Scratch.of_shape(self.method.scratch, (height, width), dtype, sparse=not dense)
+
+    def _answer(self, rows: range, cols: range) -> Target:
+        numerics, sparse = self.layout.numerics, self.layout.workload.sparse_answer
+        keeps_zeros = numerics.query.metric.is_distance
+        return Answer(
+            self._folder, rows, cols, numerics.dtype, sparse, numerics.may_overflow, keeps_zeros
+        )
+
+    def _finishing(self, i: int, j: int, noise: float) -> TileTask:
+        """The task that takes all of a tile's sum through the metric and the collector."""
+        layout, (rows, cols) = self.layout, self.layout.window(i, j)
+        target = self._answer(rows, cols)
+        if self.merges:
+            target = Scratch(self.method.scratch, rows, cols, self._working, sparse=True)
+        panels = [layout.b_panels[panel] for panel in layout.summed_panels(j)]
+        # The columns near a row's own are often its best, and a high floor early saves work.
+        panels.sort(key=lambda panel: rows[len(rows) // 2] not in panel)
+        rules = tuple(rule.crop(rows, cols) for rule in self._pair_rules)
+        return self._task(
+            target,
+            finish=self._finish(rows, cols, noise),
+            collector=layout.workload.query.collector(self._working, layout.numerics.slack, rules),
+            panels=[blocks.shift(panel, -cols.start) for panel in panels],
+        )
+
+    def _finish(self, rows: range, cols: range, noise: float) -> Finish:
+        numerics, tables = self.layout.numerics, self.method.operands.tables
+        if not tables or self.method.gives_entries:
+            return Finish()
+        rounding = Noise(noise, self._code.mixes, numerics.integral)
+        down, across = tables[0].crop(rows), tables[1].crop(cols)
+        finish = MetricFinish(down, across, rounding, numerics.may_overflow)
+        query = numerics.query
+        if query.metric.fills_zeros and not self.method.lists_cells:
+            least = -math.inf if query.needs_every_sum else query.least_merit - numerics.slack
+            finish = dataclasses.replace(finish, filling=Filling(least, query.absolute))
+        if not numerics.query.metric.reads_vectors:
+            return finish
+        operands, slab_bytes = self.method.operands, self.method.arithmetic.slab_bytes
+        raw = RawOperands(operands.a, operands.b, self.layout.workload.gram, slab_bytes)
+        return dataclasses.replace(finish, raw=raw.crop(rows, cols), doubt=numerics.doubt(noise))

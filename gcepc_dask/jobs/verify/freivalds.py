@@ -14,31 +14,29 @@ from __future__ import annotations
 import functools
 import math
 import secrets
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from gcepc_storage import blocks
+from gcepc_storage.matrices.windowed import Windowed
+from gcepc_storage.memory import blocks
 from gcepc_storage.store.stored_matrix import StoredMatrix
-from gcepc_storage.windowed import Windowed
+from gcepc_storage.views.transposed import Transposed
 
 from ...coding.decoder import ROUNDOFF
-from ...kernels.scaling import Norms, ldexp
+from ...kernels.scaling import ldexp
+from ...stages.statistics import gathered_statistics
+from ...stages.workers import Workers, bands, windows
 from ...worker.context import in_turn
 from ...worker.verify_tasks import (
     TRIALS,
     ColumnScaling,
-    measure_columns,
     probe_operands,
     probe_product,
     through_operands,
     through_product,
 )
-from ..prepare import windows
-
-Mapper = Callable[[str, Sequence[Callable[[], Any]], Callable[[Any], None]], None]
-"""Runs the tasks of a stage, here or on a cluster, and hands each result to a function."""
 
 # By Hoeffding's inequality, an honest row strays this far once in 10¹³.
 _DEVIATIONS = 8
@@ -49,19 +47,19 @@ _FEW_ENTRIES = 2**19
 
 
 def holds(
-    a: Windowed, b: Windowed, c: Windowed, rtol: float, rounding: np.dtype, run: Mapper, parts: int
+    workers: Workers, a: Windowed, b: Windowed, c: Windowed, rtol: float, rounding: np.dtype
 ) -> bool:
     """Whether c is aᵀb, rounded to that dtype. What depends on a NaN or infinity is not judged."""
     kinds = {matrix.dtype.kind for matrix in (a, b, c)}
     quick = "f" in kinds and "c" not in kinds and rounding == np.float64
-    return (quick and _holds_unscaled(a, b, c, rtol, run, parts)) or _holds_scaled(
-        a, b, c, rtol, rounding, run, parts
+    return (quick and _holds_unscaled(workers, a, b, c, rtol)) or _holds_scaled(
+        workers, a, b, c, rtol, rounding
     )
 
 
 def _bands(a: Windowed, b: Windowed, parts: int) -> Iterator[tuple[range, Windowed, Windowed]]:
-    found = [rows for rows, cols in windows(a, parts) if len(cols) == a.shape[1]]
-    for rows in found or [a.whole[0]]:
+    # Each band of what is stored by columns would take a scan of it all.
+    for rows, _ in bands(a, 1 if isinstance(a, Transposed) and a.sparse else parts) or [a.whole]:
         left = a.crop(rows, a.whole[1])
         yield rows, left, left if a is b else b.crop(rows, b.whole[1])
 
@@ -97,9 +95,7 @@ def _as_stored(c: Windowed, parts: int) -> Iterator[tuple[Windowed, list[tuple[r
             yield c.crop(rows, cols), found
 
 
-def _holds_unscaled(
-    a: Windowed, b: Windowed, c: Windowed, rtol: float, run: Mapper, parts: int
-) -> bool:
+def _holds_unscaled(workers: Workers, a: Windowed, b: Windowed, c: Windowed, rtol: float) -> bool:
     """True is certain. False may only mean that the columns' norms differ too much to tell."""
     seed, (height, width) = secrets.randbits(63), c.shape
     down, across = blocks.allocate((height, 2), np.float64), blocks.allocate(width, np.float64)
@@ -114,14 +110,16 @@ def _holds_unscaled(
                 down[blocks.as_slice(result["rows"]), 0] -= result["lines"]
                 used[...] |= result["used"]
 
-    bands, parts = _shared_out(a, b, c, parts)
-    groups = [[functools.partial(probe_operands, *band, seed)] for band in _bands(a, b, bands)]
+    of_operands, parts = _shared_out(a, b, c, workers.task_count)
+    groups = [
+        [functools.partial(probe_operands, *band, seed)] for band in _bands(a, b, of_operands)
+    ]
     groups += [[functools.partial(probe_product, *part, seed)] for part in _as_stored(c, parts)]
     if all(x.known_profile and x.known_profile.entries < _FEW_ENTRIES for x in (a, b)):
         groups[:2] = [[task for group in groups[:2] for task in group]]
     work = [functools.partial(in_turn, group) for group in groups]
     with np.errstate(all="ignore"):
-        run("verify", work, take)
+        workers.map("verify", work, take)
         shortest = [x.min(where=x != 0, initial=_EXTREME) for x in (down[:, 1], across)]
         longest = [x.max(initial=0) for x in (down[:, 1], across)]
         if not all(1 / _EXTREME < x <= _EXTREME for x in shortest + [1 + x for x in longest]):
@@ -132,7 +130,7 @@ def _holds_unscaled(
 
 
 def _holds_scaled(
-    a: Windowed, b: Windowed, c: Windowed, rtol: float, rounding: np.dtype, run: Mapper, parts: int
+    workers: Workers, a: Windowed, b: Windowed, c: Windowed, rtol: float, rounding: np.dtype
 ) -> bool:
     rng, shape = np.random.default_rng(), (b.shape[1], TRIALS)
     if exact := all(matrix.dtype.kind in "biu" for matrix in (a, b, c)):
@@ -140,8 +138,8 @@ def _holds_scaled(
         down = across = ColumnScaling(None, None)
     else:
         x = rng.choice([-1.0, 1.0], shape)
-        down = measure_norms(a, run, parts)
-        across = down if b is a else measure_norms(b, run, parts)
+        down = _scaling(workers, a)
+        across = down if b is a else _scaling(workers, b)
     dtype = np.result_type(x, a.dtype, b.dtype, c.dtype) if not exact else np.int64
     difference = np.zeros((a.shape[1], TRIALS), dtype)
     squares = np.zeros(a.shape[1])
@@ -156,15 +154,15 @@ def _holds_scaled(
 
     scales = down.light(), across.light()
     narrow = np.finfo(rounding).eps > 2 * ROUNDOFF
-    both = _bands(a, b, parts)
+    both = _bands(a, b, workers.task_count)
     with np.errstate(all="ignore"):
         work = [functools.partial(through_operands, *band, a is b, *scales, x) for band in both]
-        run("verify", work, add)
+        workers.map("verify", work, add)
         rest = [
             functools.partial(through_product, c.crop(*w), *w, *scales, x, narrow)
-            for w in windows(c, parts)
+            for w in windows(c, workers.task_count)
         ]
-        run("verify", rest, subtract)
+        workers.map("verify", rest, subtract)
     if exact:
         return not difference.any()
     # The check's own sums round too, and so did the product when it was cast to its dtype.
@@ -176,20 +174,9 @@ def _holds_scaled(
     )
 
 
-def measure_norms(matrix: Windowed, run: Mapper, parts: int) -> ColumnScaling:
-    norms, skipped = Norms.zeros(matrix.shape[1]), np.zeros(matrix.shape[1], bool)
-
-    def merge(result: tuple[range, Norms, np.ndarray]) -> None:
-        cols = blocks.as_slice(result[0])
-        norms[cols].merge(result[1])
-        skipped[cols] |= result[2]
-
-    run(
-        "norms",
-        [functools.partial(measure_columns, matrix.crop(*w), *w) for w in windows(matrix, parts)],
-        merge,
-    )
-    return ColumnScaling(norms, skipped)
+def _scaling(workers: Workers, matrix: Windowed) -> ColumnScaling:
+    statistics = gathered_statistics(workers, matrix)
+    return ColumnScaling(statistics.norms, skipped=statistics.flaws > 0)
 
 
 def _underflow(down: ColumnScaling, across: ColumnScaling, tiniest: float) -> np.ndarray:

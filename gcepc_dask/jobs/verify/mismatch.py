@@ -4,23 +4,20 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any
 
 from gcepc_storage.errors import DamagedError
-from gcepc_storage.matrix import Matrix, TransposedSource
-from gcepc_storage.store.copying import write_tiles
-from gcepc_storage.store.folder import TileFolder
-from gcepc_storage.windowed import Windowed
+from gcepc_storage.matrices.matrix import Matrix
+from gcepc_storage.matrices.windowed import Windowed
 
 from ...cluster.record import Record
-from .. import prepare
+from ...stages.workers import this_thread
 from ..factors import Factors
+from ..gaps import compared
 from ..options import Options
-from ..session import session, temporary_transaction
+from ..product.wanted_pairs import WantedPairs
+from ..resolving import Resolver, WorkersResolver, check_seen
+from ..session import is_shared, open_session
 from .answers import flaw
-from .freivalds import Mapper
 
 _LINE_BYTES = 40
 """What a task takes for each row and column of the product."""
@@ -28,58 +25,47 @@ _LINE_BYTES = 40
 
 def mismatch(factors: Factors, product: Matrix, options: Options, record: Record) -> str | None:
     """Why `product` is not that of `factors`; None if it is."""
-    shape = factors.a.shape[0 if factors.flip else 1], factors.b.shape[1]
+    try:
+        return _mismatch(factors, product, options, record)
+    except DamagedError as error:
+        if product.location and str(error).startswith(f"{product.location}/"):
+            return str(error)
+        raise
+
+
+def _mismatch(factors: Factors, product: Matrix, options: Options, record: Record) -> str | None:
+    shape = factors.shape
     turned = product.vector and product.shape != shape
     if product.shape != (shape[::-1] if turned else shape):
         return f"Its shape is {product.shape}, not {shape}."
     placement = options.placement
     requirements = dataclasses.replace(options.requirements, share_workers=True)
-    matrices = [*factors.distinct, product]
+    factors = compared(factors, requirements.query)
+    matrices = [*factors.inputs, product]
     with contextlib.ExitStack() as stack:
-
-        @functools.cache
-        def scratch() -> TileFolder:
-            return stack.enter_context(temporary_transaction(options.storage_options)).scratch
-
-        mapper: Mapper = functools.partial(_map_here, record)
-        parts = 1
+        workers = this_thread(record)
         # Arrays that are all in memory already are checked fastest right here.
         if placement.client and any(x.location or not isinstance(x, Windowed) for x in matrices):
-            store = None if all(map(prepare.in_place, matrices)) else scratch().root
-            run = stack.enter_context(session(placement, requirements, record, matrices, store))
-            staged = (
-                x if prepare.in_place(x) else prepare.stage(run.driver, x, scratch())
-                for x in matrices
+            scratch = None
+            if not all(map(is_shared, matrices)):
+                scratch = stack.enter_context(placement.scratch.transaction()).scratch
+            store = scratch.root if scratch else None
+            session = stack.enter_context(
+                open_session(placement, requirements, record, matrices, store)
             )
+            if session.hidden and not scratch:
+                scratch = stack.enter_context(placement.scratch.transaction()).scratch
+                check_seen(session, scratch)
+            resolver = WorkersResolver(session, scratch)
+            *operands, c = map(resolver.operand, matrices)
             # Each task carries and returns whole vectors, so there are as few as can be. Vectors
             # too long for a worker stay here, where they must be held in any case.
-            if _LINE_BYTES * sum(shape) <= run.budget.room + run.budget.streaming:
-                mapper, parts = run.driver.map, run.resources.workers * run.budget.lanes
+            if _LINE_BYTES * sum(shape) <= session.budget.room + session.budget.streaming:
+                lanes = session.resources.workers * session.budget.lanes
+                workers = dataclasses.replace(session.workers, task_count=lanes)
         else:
-            staged = (_windowed(x, scratch) for x in matrices)
-        *operands, c = (x for x in staged if isinstance(x, Windowed))
-        a = operands[0].transposed() if factors.flip else operands[0]
+            *operands, c = map(Resolver(record, placement.scratch).readable, matrices)
+        readable, query = factors.with_inputs(operands), requirements.query
         answer = c.transposed() if turned else c
-        try:
-            sides, query = (a, operands[-1]), requirements.query
-            return flaw(sides, answer, query, requirements.rtol, mapper, parts)
-        except DamagedError as error:
-            if product.location and str(error).startswith(f"{product.location}/"):
-                return str(error)
-            raise
-
-
-def _windowed(matrix: Matrix, scratch: Callable[[], TileFolder]) -> Windowed:
-    if isinstance(matrix, TransposedSource):
-        return _windowed(matrix.base, scratch).transposed()
-    return matrix if isinstance(matrix, Windowed) else write_tiles(matrix, scratch())
-
-
-def _map_here(
-    record: Record, stage: str, tasks: Sequence[Callable[[], Any]], take: Callable[[Any], None]
-) -> None:
-    record.begin_stage(stage, len(tasks))
-    for task in tasks:
-        take(task())
-        record.steps_done += 1
-        record.show()
+        pairs = WantedPairs(query, readable, factors.labels).audited()
+        return flaw(workers, readable.sides, answer, query, pairs, requirements.rtol)

@@ -4,49 +4,32 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import itertools
 import os
-import uuid
-from collections.abc import Iterator
 
-from .. import remote
 from ..errors import GcepcError, StoreError
-from ..location import Location
+from ..places import remote
+from ..places.access import inherit_access
+from ..places.location import Location
+from ..store.folder import TileFolder
+from .drafts import OLD, STAGED
 
 
-@contextlib.contextmanager
-def draft_folder(target: Location) -> Iterator[Location]:
-    """A folder beside `target` that is removed afterwards, with the parents made for a failure."""
-    folder = target.parent / f".gcepc-{uuid.uuid4().hex[:12]}.partial"
-    made = (
-        list(itertools.takewhile(lambda p: not p.exists(), target.parents()))
-        if target.local
-        else []
-    )
-    try:
-        (folder / "lease").write(b"")
-        yield folder
-    finally:
-        (folder / "lease").remove_file()
-        folder.remove()
-        for parent in made:
-            parent.remove_if_empty()
-
-
-def publish(draft: Location, target: Location, beside: Location) -> None:
+def publish(draft: Location, target: Location, beside: TileFolder) -> None:
     """Put a finished local file or folder in the place of `target`. `beside` holds drafts."""
+    beside.check()
     replacing = target.exists()
     if target.local:
         # Or else a power cut could take both the old matrix and the new one.
         if replacing:
             draft.sync()
+            inherit_access(target, draft)
         with target.naming_errors("write"):
-            _move(draft.url, target.url, (beside / "replaced").url)
+            _move(draft.url, target.url, (beside.location / OLD / target.name).url)
         if replacing:
             target.parent.sync(inside=False)
     elif replacing:
         # Not among the drafts, which are removed whatever happens.
-        _replace(draft, target, target.parent / f"{beside.name}.new")
+        _replace(draft, target, target.parent / f"{beside.location.name}{STAGED}")
     else:
         _upload(draft, target)
 
@@ -84,13 +67,10 @@ def _move(draft: str, target: str, aside: str) -> None:
     if not (os.path.exists(target) and (os.path.isdir(draft) or os.path.isdir(target))):
         os.replace(draft, target)
         return
+    os.mkdir(os.path.dirname(aside))
     os.replace(target, aside)
-    try:
-        os.replace(draft, target)
-    except BaseException:
-        if not os.path.exists(target):
-            os.replace(aside, target)
-        raise
+    # If this fails, or is never reached, whoever removes the draft folder puts the old one back.
+    os.replace(draft, target)
 
 
 def _files(draft: Location) -> list[str]:

@@ -12,12 +12,12 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse as sp
 
-from .. import blocks
-from ..blocks import Block, sparse_dtype
 from ..errors import InputError
-from ..location import Location
-from ..matrix import SLAB_BYTES
-from ..windowed import Windowed
+from ..matrices.matrix import SLAB_BYTES
+from ..matrices.windowed import Windowed
+from ..memory import blocks
+from ..memory.blocks import Block, sparse_dtype
+from ..places.location import Location
 
 MAX_DENSE_CELLS = 2**40
 """The most cells of a sparse matrix that are written densely: 8 TiB of float64."""
@@ -92,6 +92,11 @@ def check_dense_size(matrix: Windowed) -> None:
             f"A sparse matrix of shape {matrix.shape} has more than {MAX_DENSE_CELLS:,} cells, too "
             'many to write densely. Write .npz or .h5ad, or use to="csr-zarr" (--to csr-zarr).'
         )
+
+
+def compresses(file: Location) -> bool:
+    """Whether `open_output` compresses a file of this name."""
+    return os.path.splitext(file.name)[1].lower() in _COMPRESSORS
 
 
 def open_output(draft: Location) -> IO[bytes]:

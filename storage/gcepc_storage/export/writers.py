@@ -10,19 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from .. import blocks
-from ..blocks import sparse_dtype
-from ..entries import Entries, block_entries
-from ..location import Location
-from ..matrix import DENSE_TILE_WIDTH, SLAB_BYTES
-from ..store import sorting
-from ..windowed import Windowed
+from ..matrices import sorting
+from ..matrices.matrix import DENSE_TILE_WIDTH, SLAB_BYTES
+from ..matrices.windowed import Windowed
+from ..memory import blocks
+from ..memory.blocks import sparse_dtype
+from ..memory.entries import Entries, block_entries
+from ..places.location import Location
 from . import streams
 
 _DENSE_CHUNK_BYTES = 4 * 2**20
 
 
-def write_dense_zarr(matrix: Windowed, draft: Location) -> None:
+def write_dense_zarr(matrix: Windowed, draft: Location, compress: bool = True) -> None:
     """A Zarr array, written in whole chunks."""
     import zarr
     from zarr.codecs import BloscCodec
@@ -37,7 +37,7 @@ def write_dense_zarr(matrix: Windowed, draft: Location) -> None:
         chunks=(height, width),
         dtype=matrix.dtype,
         fill_value=0,
-        compressors=BloscCodec(cname="lz4"),
+        compressors=BloscCodec(cname="lz4") if compress else None,
     )
     chunks = max(1, SLAB_BYTES // (height * width * matrix.dtype.itemsize))
     for band, panel, block in streams.dense_windows(matrix, height, chunks * width):
@@ -58,8 +58,8 @@ def write_npy(matrix: Windowed, draft: Location) -> None:
         file.truncate(start + height * width * dtype.itemsize)
 
 
-def write_npz(matrix: Windowed, draft: Location) -> None:
-    """A CSR array for `scipy.sparse.load_npz`, without compression."""
+def write_npz(matrix: Windowed, draft: Location, compress: bool = False) -> None:
+    """A CSR array for `scipy.sparse.load_npz`."""
     dtypes = streams.csr_dtypes(matrix)
     with contextlib.ExitStack() as stack:
         # A member's header holds its length, and an archive takes one member at a time.
@@ -68,7 +68,8 @@ def write_npz(matrix: Windowed, draft: Location) -> None:
         }
         for name, part in streams.csr_parts(matrix):
             spools[name].write(np.ascontiguousarray(part, dtypes[name]).data)
-        archive = stack.enter_context(zipfile.ZipFile(draft.url, "w"))
+        method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
+        archive = stack.enter_context(zipfile.ZipFile(draft.url, "w", method))
         for name, note in {"format": b"csr", "shape": matrix.shape, "_is_array": True}.items():
             with archive.open(f"{name}.npy", "w") as member:
                 np.lib.format.write_array(member, np.asarray(note), allow_pickle=False)

@@ -1,106 +1,101 @@
-"""What kind of thing a path leads to, told by its content."""
+"""From a path to the file or folder that it leads into, and the format of that."""
 
 from __future__ import annotations
 
-import os
-import zipfile
-from typing import NamedTuple
+import contextlib
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 from ..errors import InputError, StoreError
-from ..location import Location
-from ..web import ZARR_METADATA
-from .arrays.ten_x_files import ten_x_files, ten_x_prefix
-from .files import naming_damage, open_random, refuse_dangling
-from .tables.parquet_folder import parquet_parts
+from ..messages import some_of
+from ..places.location import Location
+from ..places.web import ZARR_METADATA
+from .arrays.ten_x_files import ten_x_files
+from .catalog import FORMATS, TEN_X, ZARR, Container, Format
+from .files import refuse_dangling
+from .probe import Probe
 
-_HEAD_BYTES = 2**14
-"""What is downloaded at a time to tell a file's kind."""
-
-_MAGIC = {
-    b"\x89HDF\r\n\x1a\n": "hdf5",
-    b"\x93NUMPY": "npy",
-    b"PAR1": "parquet",
-    b"PK\x03\x04": "zip",
-}
+_CONTAINERS = list(dict.fromkeys(format.container for format in FORMATS))
 
 
 class Found(NamedTuple):
-    kind: str
-    """zarr, zipped-zarr, hdf5, npy, npz, 10x, parquet, parquet-folder or text."""
-    location: Location
-    inner: str = ""
-    """The rest of the path, inside the file or store; for 10x, the prefix of the files' names."""
+    container: Container
+    probe: Probe
+
+    @property
+    def kind(self) -> str:
+        return self.container.name
+
+    def format(self, options: Mapping[str, Any]) -> Format:
+        """The one that the options ask for, if the container has it; else the one that it shows."""
+        held = [format for format in FORMATS if format.container is self.container]
+        for format in held:
+            if options.keys() & format.implied_by:
+                return format
+        # Of several with one name, the last is the general one.
+        *special, general = [x for x in held if x.name == options.get("format")] or held
+        return next((format for format in special if format.sign(self.probe)), general)
 
 
 def detect(location: Location) -> Found:
     if location.exists():
-        if location.is_file():
-            return Found(_file_kind(location), location)
-        if _is_zarr(location):
-            return _zarr_root(location, "")
-        if (prefix := ten_x_prefix(location)) is not None:
-            return Found("10x", location, prefix)
-        if parquet_parts(location):
-            return Found("parquet-folder", location)
-        for name in ZARR_METADATA:
-            refuse_dangling(location / name)
-        names = location.children()
-        holds = f" It holds {', '.join(names[:8])}." if names else " It is empty."
-        raise InputError(
-            f"{location} is a folder, but not a Zarr store.{holds * location.listable} Name a "
-            "matrix file or store."
-        )
+        probe = Probe(location, location.is_file())
+        if found := _recognised(probe, _CONTAINERS):
+            return found
+        raise _unknown(probe)
     refuse_dangling(location)
     outer, inner = location, ""
     while _has_parent(outer):
         outer, inner = outer.parent, f"{outer.name}/{inner}".rstrip("/")
-        if not outer.exists():
-            continue
-        if not outer.is_file():
-            if _is_zarr(outer):
-                return _zarr_root(outer, inner)
-        elif (kind := _file_kind(outer)) in ("hdf5", "zipped-zarr"):
-            return Found(kind, outer, inner)
-        break
+        if outer.exists():
+            with_paths = (container for container in _CONTAINERS if container.has_inner_paths)
+            if found := _recognised(Probe(outer, outer.is_file(), inner), with_paths):
+                return found
+            break
+    # A web server does not show its folders, and a path may end in the prefix of 10x files.
     if not location.listable and ten_x_files(location, ""):
-        return Found("10x", location)
+        return Found(TEN_X, Probe(location, is_file=False))
     if _has_parent(location) and ten_x_files(location.parent, location.name):
-        return Found("10x", location.parent, location.name)
+        return Found(TEN_X, Probe(location.parent, is_file=False, inner=location.name))
     raise location.not_found()
+
+
+def _recognised(probe: Probe, containers: Iterable[Container]) -> Found | None:
+    with probe:
+        container = next((each for each in containers if each.sign(probe)), None)
+    if container is None:
+        return None
+    return Found(container, _from_zarr_root(probe) if container is ZARR else probe)
+
+
+def _unknown(probe: Probe) -> InputError:
+    location = probe.location
+    if probe.is_file:
+        return InputError(
+            f"{location} is a zip file of {some_of(probe.zip_members)}, which is neither Zarr nor "
+            ".npz. Unpack the matrix, or save a spreadsheet as CSV."
+        )
+    for name in ZARR_METADATA:
+        refuse_dangling(location / name)
+    names = location.children()
+    holds = f" It holds {some_of(names)}." if names else " It is empty."
+    return InputError(
+        f"{location} is a folder, but not a Zarr store.{holds * location.listable} Name a "
+        "matrix file or store."
+    )
 
 
 def _has_parent(location: Location) -> bool:
     return "/" in str(location).rpartition("://")[2].rstrip("/")
 
 
-def _is_zarr(folder: Location) -> bool:
-    return any((folder / name).exists() for name in ZARR_METADATA)
-
-
-def _zarr_root(node: Location, inner: str) -> Found:
-    try:
-        while _has_parent(node) and _is_zarr(node.parent):
-            node, inner = node.parent, f"{node.name}/{inner}".rstrip("/")
-    except StoreError:
-        # What lies above a store need not be readable.
-        pass
-    return Found("zarr", node, inner)
-
-
-def _file_kind(location: Location) -> str:
-    with open_random(location, _HEAD_BYTES) as file:
-        with location.naming_errors("read"):
-            head = file.read(8)
-        kind = next((kind for magic, kind in _MAGIC.items() if head.startswith(magic)), "text")
-        if kind != "zip":
-            return kind
-        with naming_damage(location, "a zip file"), zipfile.ZipFile(file) as archive:
-            names = archive.namelist()
-    if any(os.path.basename(name) in ZARR_METADATA for name in names):
-        return "zipped-zarr"
-    if any(name.endswith(".npy") for name in names):
-        return "npz"
-    raise InputError(
-        f"{location} is a zip file of {', '.join(names[:8])}, which is neither Zarr nor .npz. "
-        "Unpack the matrix, or save a spreadsheet as CSV."
-    )
+def _from_zarr_root(probe: Probe) -> Probe:
+    """The same node, as a path within the outermost group."""
+    # What lies above a store need not be readable.
+    with contextlib.suppress(StoreError):
+        while _has_parent(node := probe.location):
+            above = Probe(node.parent, False, f"{node.name}/{probe.inner}".rstrip("/"))
+            if not above.is_zarr():
+                break
+            probe = above
+    return probe

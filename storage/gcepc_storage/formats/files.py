@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import IO, TypeVar
 
+from fsspec.asyn import sync
+
 from ..errors import GcepcError, InputError, NotFoundError, StoreError
-from ..location import Location
+from ..places import web
+from ..places.location import Location
 
 T = TypeVar("T")
 
@@ -24,9 +28,7 @@ _LARGEST_WITHOUT_RANGES = 16 * 2**20
 def open_random(location: Location, ahead: int = _REMOTE_BLOCK_BYTES) -> Iterator[IO[bytes]]:
     """Open a file for scattered reads, where fsspec's usual read-ahead would be wasted."""
     try:
-        with location.naming_errors("open"):
-            fs, path = location.filesystem()
-            file = location.open() if location.local else fs.open(path, block_size=ahead)
+        file = location.open(ahead)
     except NotFoundError:
         raise not_visible(location) from None
     with file:
@@ -37,18 +39,27 @@ def read_part(location: Location, start: int | None = None, stop: int | None = N
     """The bytes `[start:stop]` of a file."""
     with location.naming_errors("read"):
         fs, path = location.filesystem()
-        content = bytes(fs.cat_file(path, start=start, end=stop))
-    first = start or 0
-    asked = stop - first if stop is not None else -first if first < 0 else len(content)
-    if len(content) <= asked:
-        return content
-    # A plain web server answers a request for a range with the whole file.
-    if len(content) > _LARGEST_WITHOUT_RANGES:
-        raise StoreError(
-            f"Cannot read a part of {location}: its server does not answer range requests. "
-            "Download it first."
-        )
-    return content[start:stop]
+        if location.listable:
+            return bytes(fs.cat_file(path, start=start, end=stop))
+        return bytes(sync(fs.loop, web.read, fs, path, start or 0, stop, _LARGEST_WITHOUT_RANGES))
+
+
+def size_for_parts(location: Location) -> int:
+    """The size of a remote file of which each task will read some parts."""
+    try:
+        with location.naming_errors("open"):
+            fs, path = location.filesystem()
+            size = fs.info(path)["size"] if location.listable else web.stated_size(fs, path)
+    except NotFoundError:
+        raise not_visible(location) from None
+    if size is None:
+        with location.naming_errors("read"):
+            size = len(sync(fs.loop, web.read, fs, path, 0, _LARGEST_WITHOUT_RANGES + 1))
+        if size > _LARGEST_WITHOUT_RANGES:
+            raise StoreError(
+                f"Cannot read a part of {location}: its server gives no size. Download it first."
+            )
+    return int(size)
 
 
 def for_each(ask: Callable[[Location], T], files: Sequence[Location]) -> list[T]:
@@ -79,6 +90,16 @@ def rewritten(name: object) -> InputError:
     )
 
 
+def changed(name: object) -> InputError:
+    """The error for a file whose content no longer fits what its first reading found."""
+    return InputError(f"{name} has changed since it was opened. Open it again.")
+
+
+def counting_order(name: str) -> list[tuple[str, int]]:
+    """A key for sorting the names of shards, by which part 10 follows part 9."""
+    return [(text, int(digits or -1)) for text, digits in re.findall(r"(\D*)(\d*)", name)]
+
+
 def not_visible(location: Location) -> NotFoundError:
     """The error for a path that was there when the matrix was opened, perhaps on another host."""
     return NotFoundError(
@@ -95,6 +116,9 @@ def naming_damage(location: Location, kind: str) -> Iterator[None]:
     except (GcepcError, MemoryError, Warning):
         raise
     except Exception as error:
+        if isinstance(error.__context__, StoreError):
+            # zipfile takes a transfer that fails for a file that is no zip.
+            raise error.__context__ from None
         cause = location.redact(f"{type(error).__name__}: {error}").rstrip(".")
         raise StoreError(
             f"Cannot read {location} as {kind}: {cause}. It may be damaged or cut short."

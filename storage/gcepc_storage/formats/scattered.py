@@ -9,9 +9,9 @@ import threading
 from collections.abc import Iterator
 from typing import IO, Any, NamedTuple
 
-from ..errors import NotFoundError, StoreError
-from ..location import Location
-from .files import not_visible, open_random, read_part
+from ..errors import StoreError
+from ..places.location import Location
+from .files import open_random, read_part, size_for_parts
 
 _LEAST_REQUEST = 2**15
 _MOST_AHEAD = 2**21
@@ -69,17 +69,7 @@ class _Downloads:
     def __init__(self, location: Location) -> None:
         self.location, self._lock = location, threading.Lock()
         self._extents: list[_Extent] = []
-        try:
-            with location.naming_errors("open"):
-                fs, path = location.filesystem()
-                size = fs.info(path)["size"]
-        except NotFoundError:
-            raise not_visible(location) from None
-        if size is None:
-            raise StoreError(
-                f"Cannot read a part of {location}: its server gives no size. Download it first."
-            )
-        self.size: int = size
+        self.size = size_for_parts(location)
 
     def read_into(self, out: memoryview, start: int, ahead: int | None) -> None:
         """Fill `out`. If that takes a download, fetch the next `ahead` bytes with it."""

@@ -1,7 +1,7 @@
 """Telling whether another tool's files have changed, if possible without reading them.
 
 A stamp is part of a job's recipe. If that of the same files changed from one release to the next,
-an interrupted job could not be resumed.
+an interrupted job could not be resumed. `watch` sees what a stamp misses.
 """
 
 from __future__ import annotations
@@ -12,10 +12,10 @@ import stat
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ..location import Location
+from ..places.location import Location
 from .files import for_each
 
-_VERSION = "size", "mtime", "ETag", "etag", "updated"
+VERSION_KEYS = "size", "mtime", "ETag", "etag", "updated"
 
 _LARGEST_DOWNLOAD = 16 * 2**20
 """Last-Modified counts whole seconds, so a file up to this size is read rather than believed."""
@@ -25,7 +25,7 @@ def stamp(location: Location) -> str:
     """A digest of the names, sizes and versions of the files there; it changes as they do."""
     with location.naming_errors("list"):
         if location.local:
-            files = list(_local_files(os.path.realpath(location.url), "", ()))
+            files = list(local_files(location))
         elif location.listable:
             fs, path = location.filesystem()
             found = fs.find(path, detail=True).items()
@@ -43,7 +43,12 @@ def stamps(locations: Sequence[Location]) -> list[str]:
 
 
 def _version(**info: Any) -> list[Any]:
-    return [info.get(key) for key in _VERSION]
+    return [info.get(key) for key in VERSION_KEYS]
+
+
+def local_files(location: Location) -> Iterator[tuple[str, list[Any]]]:
+    """The path from `location` and the version of each file there, and of each link."""
+    return _local_files(os.path.realpath(location.url), "", ())
 
 
 def _local_files(

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import blocks
-from ..blocks import Block
-from ..csr import CsrArrays
-from ..intrinsics import prefetch
-from ..jit import compiled, u64
-from ..location import Location
+from ..compiled.intrinsics import prefetch
+from ..compiled.jit import compiled, u64
+from ..memory import blocks
+from ..memory.blocks import Block
+from ..memory.csr import CsrArrays
+from ..places.location import Location
 from .tile import Tile, sparse_reader
 
 _ENTRIES_PER_STEP = 2**18

@@ -7,9 +7,9 @@ import operator
 
 import numpy as np
 
-from ..blocks import Block
-from ..entries import Entries, among, block_of
-from ..location import Location
+from ..memory.blocks import Block
+from ..memory.entries import Entries, among, block_of
+from ..places.location import Location
 from .chunks import LONG_RUN_BYTES
 from .tile import Tile, dense_reader, sparse_reader
 

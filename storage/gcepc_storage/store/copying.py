@@ -8,12 +8,13 @@ import functools
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from typing import Any
 
-from .. import blocks
-from ..blocks import Block
-from ..matrix import DENSE_TILE_WIDTH, SLAB_BYTES, Matrix
-from ..profile import Profile
-from ..windowed import Check, Windowed
+from ..matrices.matrix import DENSE_TILE_WIDTH, SLAB_BYTES, Matrix
+from ..matrices.profile import Profile
+from ..matrices.windowed import Check, Windowed
+from ..memory import blocks
+from ..memory.blocks import Block
 from .folder import TileFolder
+from .packing import rules_for
 from .sinks import Uploads
 from .stored_matrix import StoredMatrix
 from .tile import Tile, TileWriter
@@ -61,6 +62,7 @@ def store_pieces(
         tiles = write_pieces(pieces, folder, like, profile, quick_bytes, uploads)
     copy = StoredMatrix(folder.location, like.shape, like.dtype, like.sparse, tiles, profile)
     copy.labels, copy.best_first = like.labels, like.best_first
+    copy.ranking = like.ranking
     return copy
 
 
@@ -72,7 +74,10 @@ def write_pieces(
     quick_bytes: int = 0,
     uploads: Uploads | None = None,
 ) -> list[Tile]:
-    """Write blocks at (first row, first column) as tiles, joining those that follow downwards."""
+    """Write blocks at (first row, first column) as tiles, joining those that follow downwards.
+
+    A packed tile also ends where values come that its type does not hold.
+    """
     most = 1 if like.sparse else _MOST_OPEN if folder.location.local else _MOST_OPEN_REMOTELY
     writers: list[TileWriter] = []
     growing: dict[range, _Growing] = {}
@@ -87,11 +92,14 @@ def write_pieces(
                 beside = panel != cols and other.last_row == row
                 if not (goes_on or beside) or other.quick != quick:
                     growing.pop(panel).writer.close()
+            if cols in growing and not growing[cols].writer.holds(block):
+                growing.pop(cols).writer.close()
             if cols not in growing:
                 if len(growing) == most:
                     # The newest, so that the others can go on when their turn comes again.
                     growing.popitem()[1].writer.close()
-                writers.append(start(row, cols, like.dtype, like.sparse, quick))
+                rules = rules_for(folder.packing, folder.location, written)
+                writers.append(start(row, cols, like.dtype, like.sparse, quick, rules))
                 growing[cols] = _Growing(writers[-1], quick)
             tile, size = growing[cols], blocks.block_bytes(block)
             tile.writer.append(block)

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import math
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
-from ..blocks import Block
 from ..errors import StoreError
-from ..location import Location
+from ..memory.blocks import Block
+from ..places.location import Location
 from . import leases
+from .packing import Packing, Rules, rules_for
 from .sinks import Uploads
 from .tile import Tile, TileWriter
 
@@ -34,6 +36,7 @@ class TileFolder:
     """The highest folder that a late writer may have made again, and removes if it is empty."""
     in_parts: bool = False
     """Whether to make few, large files on S3, which takes two more requests for each."""
+    packing: Packing = Packing.QUICK
 
     def check(self) -> None:
         if self.lease and not leases.held(self.lease):
@@ -74,12 +77,21 @@ class TileFolder:
         """
         uploads, names = awaited or Uploads(), []
 
+        # Unless its caller can go on in another tile, a writer must take any value.
+        never_narrowing = rules_for(self.packing, self.location)._replace(narrow_from=math.inf)
+
         def start(
-            top: int, cols: range, dtype: Any, sparse: bool, quick: bool = False
+            top: int,
+            cols: range,
+            dtype: Any,
+            sparse: bool,
+            quick: bool = False,
+            rules: Rules = never_narrowing,
         ) -> TileWriter:
             names.append(f"{self.prefix}{top}-{cols.start}-{uuid.uuid4().hex[:12]}")
             at, in_parts = self.location / names[-1], self.in_parts and not quick
-            return TileWriter(at, self.check, uploads, top, cols, np.dtype(dtype), sparse, in_parts)
+            kind = np.dtype(dtype), sparse
+            return TileWriter(at, self.check, uploads, top, cols, *kind, in_parts, rules)
 
         try:
             yield start

@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from ..errors import StoreError
-from ..location import Location
-from ..remote import ahead
+from ..places.location import Location
+from ..places.remote import ahead
 from .sinks import Uploads
 from .tile import Tile
 

@@ -11,9 +11,10 @@ import errno
 import os
 from collections.abc import Callable
 
-from .. import disk, remote
 from ..errors import StoreError
-from ..location import Location
+from ..places import disk, remote
+from ..places.access import inherit_access
+from ..places.location import Location
 
 DRAFT = "manifest"
 """Beside a remote lease: what is about to be published."""
@@ -76,6 +77,7 @@ def _rename(lease: Location, target: Location, content: bytes, sync: bool) -> No
         file.write(content)
     if sync:
         disk.sync(lease.url)
+    inherit_access(target, lease)
     os.replace(lease.url, target.url)
 
 

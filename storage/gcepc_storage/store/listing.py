@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from ..location import Location
+from ..places.location import Location
 
 
 class Listing:

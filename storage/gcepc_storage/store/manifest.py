@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import functools
 import json
 import re
@@ -13,15 +12,19 @@ from typing import Any
 import google_crc32c
 
 from ..errors import NotFoundError, StoreError
-from ..labels import Labels
-from ..location import Location
-from ..profile import Profile
+from ..matrices.labels import Labels
+from ..matrices.profile import Profile
+from ..matrices.ranking import Ranking
+from ..places.location import Location
 from .chunks import group_metadata
 from .stored_labels import LabelGroup
 from .stored_matrix import StoredMatrix
 from .tile import Tile, tile_metadata
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_UNPACKED_VERSION = 2
+"""A store in which nothing is packed claims no more, so that earlier releases read it too."""
+
 TILES, WORK = "tiles", "work"
 
 RUN_FOLDER = re.compile(r"gcepc-[0-9a-f]{12}")
@@ -50,6 +53,14 @@ def read_manifest(location: Location) -> dict[str, Any] | None:
     return manifest
 
 
+def foreign_attributes(location: Location) -> dict[str, Any]:
+    """Those that a user has put beside the manifest, if it can be read."""
+    with contextlib.suppress(StoreError, LookupError, TypeError, ValueError):
+        attributes = dict((location / "zarr.json").read_json()["attributes"])
+        return {name: value for name, value in attributes.items() if name != "gcepc"}
+    return {}
+
+
 def _unfinished(location: Location) -> dict[str, Any] | None:
     """What stands for the manifest until the first run has finished."""
     # Another tool's folder need not allow a listing.
@@ -65,18 +76,22 @@ def _checksum(manifest: dict[str, Any]) -> int:
     return int(google_crc32c.value(json.dumps(content, sort_keys=True).encode()))
 
 
-def root_document(matrix: StoredMatrix, labels: Sequence[LabelGroup | None], run: str) -> bytes:
+def root_document(
+    matrix: StoredMatrix, labels: Sequence[LabelGroup | None], run: str, attributes: dict[str, Any]
+) -> bytes:
     """The content of zarr.json: the manifest, and the metadata of every node that it names."""
+    is_packed = any(node and node.packed for node in (*matrix.tiles, *labels))
     manifest: dict[str, Any] = {
-        "version": FORMAT_VERSION,
+        "version": FORMAT_VERSION if is_packed else _UNPACKED_VERSION,
         "complete": True,
         "run": run,
         "shape": list(matrix.shape),
         "dtype": matrix.dtype.name,
         "sparse": matrix.sparse,
         "tiles": [tile.to_json() for tile in matrix.tiles],
-        "labels": [group and dataclasses.asdict(group) for group in labels],
+        "labels": [group and group.to_json() for group in labels],
         "best_first": matrix.best_first,
+        "ranking": matrix.ranking.to_json(),
         "profile": matrix.known_profile and matrix.known_profile.to_json(),
     }
     manifest["checksum"] = _checksum(manifest)
@@ -88,7 +103,8 @@ def root_document(matrix: StoredMatrix, labels: Sequence[LabelGroup | None], run
         nodes |= group.metadata()
     paths = {TILES: group_metadata({})} | {f"{TILES}/{path}": node for path, node in nodes.items()}
     consolidated = {"kind": "inline", "must_understand": False, "metadata": paths}
-    document = group_metadata({"gcepc": manifest}) | {"consolidated_metadata": consolidated}
+    document = group_metadata(attributes | {"gcepc": manifest})
+    document["consolidated_metadata"] = consolidated
     return json.dumps(document, separators=(",", ":"), check_circular=False).encode()
 
 
@@ -119,6 +135,7 @@ def open_store(location: Location, manifest: dict[str, Any]) -> StoredMatrix:
     tiles, folder = map(Tile.from_json, manifest["tiles"]), location / TILES
     matrix = StoredMatrix(folder, shape, manifest["dtype"], manifest["sparse"], tiles, profile)
     matrix.location, matrix.best_first = location, manifest.get("best_first", False)
+    matrix.ranking = Ranking.from_json(manifest.get("ranking"))
     down, across = manifest.get("labels", (None, None))
     rows = _labels(folder, down)
     matrix.labels = rows, rows if across == down else _labels(folder, across)
@@ -128,5 +145,5 @@ def open_store(location: Location, manifest: dict[str, Any]) -> StoredMatrix:
 def _labels(folder: Location, entry: dict[str, Any] | None) -> Labels | None:
     if entry is None:
         return None
-    group = LabelGroup(**entry)
+    group = LabelGroup.from_json(entry)
     return Labels(group.length, functools.partial(group.read, folder), group.keyed)

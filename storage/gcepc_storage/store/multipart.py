@@ -11,7 +11,7 @@ from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
 from typing import Any
 
-from ..location import Location
+from ..places.location import Location
 
 
 class Multipart:

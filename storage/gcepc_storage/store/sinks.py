@@ -9,10 +9,10 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .. import disk
 from ..errors import StoreError
-from ..location import Location
-from ..remote import IN_FLIGHT, PART_BYTES, REQUEST_BYTES
+from ..places import disk
+from ..places.location import Location
+from ..places.remote import IN_FLIGHT, PART_BYTES, REQUEST_BYTES
 from .multipart import Multipart
 
 _LARGE_SHARD_BYTES = 2**30

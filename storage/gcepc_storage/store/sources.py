@@ -9,9 +9,9 @@ from collections.abc import Callable, Generator, Iterable
 
 import numpy as np
 
-from .. import disk, remote
-from ..location import Location
-from .layout import CHECKSUM_BYTES, Layout
+from ..places import disk, remote
+from ..places.location import Location
+from .grid import CHECKSUM_BYTES, ChunkGrid
 
 Fill = Callable[[list[np.ndarray]], np.ndarray | None]
 """Fills the chunks of a run and gives their checksums; or None, if the file is not as it should be.
@@ -22,16 +22,16 @@ A run is a range of chunks in one file. If it reaches the last, the rest of the 
 Source = Generator[tuple[range, Fill], None, None]
 
 
-def _extent(layout: Layout, run: range) -> tuple[int, bytes | None]:
-    return len(run) * (layout.chunk_bytes + CHECKSUM_BYTES), layout.ending(run[-1])
+def _extent(grid: ChunkGrid, run: range) -> tuple[int, bytes | None]:
+    return len(run) * (grid.chunk_bytes + CHECKSUM_BYTES), grid.ending(run[-1])
 
 
-def from_disk(folder: Location, layout: Layout, runs: Iterable[range]) -> Source:
+def from_disk(folder: Location, grid: ChunkGrid, runs: Iterable[range]) -> Source:
     """Close the iterator, to close its file."""
     key, file = "", -1
 
     def fill(chunks: list[np.ndarray]) -> np.ndarray | None:
-        size, ending = _extent(layout, run)
+        size, ending = _extent(grid, run)
         sums = np.empty(len(run), "<u4")
         parts: list[object] = [None] * (2 * len(run))
         parts[::2], parts[1::2] = chunks, sums.reshape(-1, 1)
@@ -39,13 +39,13 @@ def from_disk(folder: Location, layout: Layout, runs: Iterable[range]) -> Source
             # One byte more shows a file that is too long.
             parts.append(rest := bytearray(len(ending) + 1))
             size += len(ending)
-        whole = disk.read_all(file, layout.offset(run[0]), parts, size) == size
+        whole = disk.read_all(file, grid.offset(run[0]), parts, size) == size
         return sums if whole and (ending is None or rest[:-1] == ending) else None
 
     try:
         for run in runs:
-            if layout.key(run[0]) != key:
-                key, opened, file = layout.key(run[0]), file, -1
+            if grid.key(run[0]) != key:
+                key, opened, file = grid.key(run[0]), file, -1
                 if opened >= 0:
                     os.close(opened)
                 file = os.open(f"{folder.url}/{key}", disk.READ)
@@ -55,12 +55,12 @@ def from_disk(folder: Location, layout: Layout, runs: Iterable[range]) -> Source
             os.close(file)
 
 
-def from_remote(folder: Location, layout: Layout, runs: Iterable[range], keep: bool) -> Source:
+def from_remote(folder: Location, grid: ChunkGrid, runs: Iterable[range], keep: bool) -> Source:
     """Several runs are fetched at once. With `keep`, they are remembered for the next reader."""
 
     def start(run: range) -> tuple[range, Fill]:
-        size, ending = _extent(layout, run)
-        file, offset = folder / layout.key(run[0]), layout.offset(run[0])
+        size, ending = _extent(grid, run)
+        file, offset = folder / grid.key(run[0]), grid.offset(run[0])
         span = range(offset, offset + size + (0 if ending is None else len(ending) + 1))
         known = KEPT.get((file.url, span)) if keep else None
         wait = (lambda: known) if known else file.start_read(span)

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..labels import Labels
-from ..location import Location
-from .chunks import ArrayReader, ArrayWriter, group_metadata
+from ..matrices.labels import Labels
+from ..places.location import Location
+from .arrays import NodeWriter, StoredArray
+from .chunks import group_metadata
+from .encoding import Packed, packed_from_json, packed_to_json
 from .folder import TileFolder
-from .layout import Layout
+from .packing import Beginning, compressed, rules_for_labels
 from .sinks import Uploads, shard_bytes_at
 
 
@@ -25,26 +27,38 @@ class LabelGroup:
     text_bytes: int | None
     """None if they are integers."""
     shard_bytes: int
+    packed: Packed
+
+    def to_json(self) -> dict[str, Any]:
+        record = {name: value for name, value in vars(self).items() if name != "packed"}
+        return record | packed_to_json(self.packed)
+
+    @classmethod
+    def from_json(cls, record: dict[str, Any]) -> LabelGroup:
+        fields: dict[str, Any] = record | {"packed": packed_from_json(record)}
+        return cls(**fields)
 
     @property
-    def _arrays(self) -> dict[str, tuple[tuple[int], Any]]:
-        if self.text_bytes is None:
-            return {"integers": ((self.length,), np.int64)}
-        return {"offsets": ((self.length + 1,), np.int64), "text": ((self.text_bytes,), np.uint8)}
+    def _arrays(self) -> dict[str, StoredArray]:
+        kinds: dict[str, tuple[int, Any]] = {"integers": (self.length, np.int64)}
+        if self.text_bytes is not None:
+            kinds = {"offsets": (self.length + 1, np.int64), "text": (self.text_bytes, np.uint8)}
+        return {
+            name: StoredArray((length,), dtype, self.shard_bytes, self.packed.get(name))
+            for name, (length, dtype) in kinds.items()
+        }
 
     def metadata(self) -> dict[str, Any]:
         """The Zarr metadata of its nodes, by their paths from the folder of tiles."""
-        nodes = {self.name: group_metadata({})}
-        for array, (shape, dtype) in self._arrays.items():
-            nodes[f"{self.name}/{array}"] = Layout.of(shape, dtype, self.shard_bytes).metadata()
-        return nodes
+        nodes = {f"{self.name}/{name}": array.metadata() for name, array in self._arrays.items()}
+        return {self.name: group_metadata({})} | nodes
 
     def read(self, folder: Location) -> Any:
         import pyarrow as pa
 
         buffers = [
-            pa.py_buffer(ArrayReader(folder / self.name / array, *kind, self.shard_bytes)[:])
-            for array, kind in self._arrays.items()
+            pa.py_buffer(array.reader(folder / self.name / name)[:])
+            for name, array in self._arrays.items()
         ]
         kind = pa.int64() if self.text_bytes is None else pa.large_string()
         return pa.Array.from_buffers(kind, self.length, [None, *buffers])
@@ -77,14 +91,16 @@ def _write(labels: Labels, folder: TileFolder, axis: str) -> LabelGroup:
         arrays = {"offsets": offsets - offsets[0] if offsets[0] else offsets, "text": text}
         text_bytes = len(text)
     name, shard_bytes = f"{folder.prefix}{axis}-labels", shard_bytes_at(folder.location)
-    uploads = Uploads()
+    node = NodeWriter(folder.check, shard_bytes, Uploads(), {})
+    rules = rules_for_labels(folder.packing)
+    if (size := sum(content.nbytes for content in arrays.values())) >= rules.compress_from:
+        whole = {array: Beginning([content], content.dtype) for array, content in arrays.items()}
+        node.packed = compressed(whole, size, rules)
     try:
         for array, content in arrays.items():
-            at = folder.location / name / array
-            writer = ArrayWriter(at, (), content.dtype, folder.check, shard_bytes, uploads)
-            writer.append(content)
-            writer.close()
-        uploads.wait()
+            node.start(array, folder.location / name / array, (), content.dtype).append(content)
+        node.close()
+        node.uploads.wait()
     finally:
-        uploads.settle()
-    return LabelGroup(name, labels.length, labels.keyed, text_bytes, shard_bytes)
+        node.uploads.settle()
+    return LabelGroup(name, labels.length, labels.keyed, text_bytes, shard_bytes, node.packed)

@@ -13,14 +13,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .. import blocks, indexing
-from ..blocks import Block
-from ..entries import Entries, block_entries, block_of, joined
-from ..indexing import Lines
-from ..location import Location
-from ..matrix import DASK_CHUNK_BYTES, DENSE_TILE_WIDTH, SLAB_BYTES
-from ..profile import Profile
-from ..windowed import Check, Windowed
+from ..matrices import indexing
+from ..matrices.indexing import Lines
+from ..matrices.matrix import DASK_CHUNK_BYTES, DENSE_TILE_WIDTH, SLAB_BYTES, Source
+from ..matrices.profile import Profile
+from ..matrices.windowed import Check, Windowed
+from ..memory import blocks
+from ..memory.blocks import Block
+from ..memory.entries import Entries, block_entries, block_of, joined
+from ..places.location import Location
 from .columns import dense_columns, sparse_columns
 from .tile import Tile, dense_reader, sparse_reader
 
@@ -47,6 +48,10 @@ class StoredMatrix(Windowed):
         self.tiles = sorted(tiles, key=lambda tile: (tile.rows.start, tile.cols.start))
         self.known_profile = profile
         self.column_major = sparse and any(tile.transposed for tile in self.tiles)
+
+    def sources(self) -> list[Source]:
+        # Tiles are never rewritten, and one that is removed fails its reader.
+        return [Source(self.location or self.folder, watched=False)]
 
     def fingerprint(self) -> str:
         # A name is never used twice, so the names stand for the content.

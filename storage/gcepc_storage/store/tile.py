@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .. import blocks
-from ..blocks import Block
-from ..csr import CsrArrays
-from ..location import Location
-from ..remote import IN_FLIGHT
-from .chunks import ArrayReader, ArrayWriter, ZerosReader, group_metadata
-from .layout import Layout
+from ..memory import blocks
+from ..memory.blocks import Block
+from ..memory.csr import CsrArrays
+from ..places.location import Location
+from ..places.remote import IN_FLIGHT
+from .arrays import NodeWriter, StoredArray
+from .chunks import ArrayReader, ConstantReader, group_metadata
+from .encoding import Packed, packed_from_json, packed_to_json
+from .packing import BEGINNING_BYTES, UNPACKED, Beginning, Rules, compressed, holds, narrowed
 from .sinks import Uploads, shard_bytes_at
 
 
@@ -32,10 +34,11 @@ class Tile:
     # Not in the repr, which is a part of the recipes that format version 1 left on record.
     shard_bytes: int = dataclasses.field(default=0, repr=False)
     """The size of its shards; 0 for a tile of format version 1, which has none."""
+    packed: Packed = dataclasses.field(default_factory=dict, repr=False, hash=False)
 
     def mirrored(self) -> Tile:
         flipped = not self.transposed
-        return Tile(self.name, self.cols, self.rows, self.entries, flipped, self.shard_bytes)
+        return dataclasses.replace(self, rows=self.cols, cols=self.rows, transposed=flipped)
 
     @property
     def stored_shape(self) -> tuple[int, int]:
@@ -50,16 +53,21 @@ class Tile:
             "entries": self.entries,
             "transposed": self.transposed,
             "shard_bytes": self.shard_bytes,
-        }
+        } | packed_to_json(self.packed)
 
     @classmethod
     def from_json(cls, d: dict[str, Any]) -> Tile:
         rows, cols = range(*d["rows"]), range(*d["cols"])
-        return cls(d["name"], rows, cols, d["entries"], d["transposed"], d.get("shard_bytes", 0))
+        storage = d.get("shard_bytes", 0), packed_from_json(d)
+        return cls(d["name"], rows, cols, d["entries"], d["transposed"], *storage)
 
 
 class TileWriter:
-    """Streams row panels to one tile: a CSR group as AnnData lays it out, or a dense array."""
+    """Streams row panels to one tile: a CSR group as AnnData lays it out, or a dense array.
+
+    The first panels decide how it is packed, within the `rules`. If those let it narrow the values,
+    ask whether it `holds` a later panel.
+    """
 
     tile: Tile
 
@@ -73,44 +81,92 @@ class TileWriter:
         dtype: np.dtype,
         sparse: bool,
         in_parts: bool,
+        rules: Rules,
     ) -> None:
-        self._name, self._top, self._cols = at.name, top, cols
-        self._dtype, self._sparse, self._height = dtype, sparse, 0
-        self._shard_bytes = shard_bytes_at(at, in_parts)
-        shared = guard, self._shard_bytes, uploads
+        self._at, self._top, self._cols = at, top, cols
+        self._dtype, self._sparse, self._rules = dtype, sparse, rules
+        self._height = self._rows_written = 0
+        self._node = NodeWriter(guard, shard_bytes_at(at, in_parts), uploads, {})
         # A dense tile fills one file at a time, not three, which leaves room for more uploads.
         uploads.width = IN_FLIGHT if sparse else IN_FLIGHT + 2
-        if sparse:
-            self._data = ArrayWriter(at / "data", (), dtype, *shared)
-            self._indices = ArrayWriter(at / "indices", (), _stored_index(len(cols)), *shared)
-            self._indptr = ArrayWriter(at / "indptr", (), np.int64, *shared)
-        else:
-            self._data = ArrayWriter(at, (len(cols),), dtype, *shared)
+        self._beginning: list[Block] = []
+        self._beginning_bytes, self._started = 0, False
+        if rules == UNPACKED:
+            self._start()
 
     def continues_at(self, row: int, cols: range) -> bool:
         return (row, cols) == (self._top + self._height, self._cols)
+
+    def holds(self, panel: Block) -> bool:
+        """Whether a panel's values fit the type that this tile stores."""
+        encoding = self._node.packed.get("data")
+        return not encoding or holds(encoding, blocks.cast(blocks.values(panel), self._dtype))
 
     def append(self, panel: Block) -> None:
         assert panel.shape[1] == len(self._cols) and sp.issparse(panel) == self._sparse
         panel = blocks.cast(panel, self._dtype)
         self._height += panel.shape[0]
+        if self._started:
+            self._write(panel)
+            return
+        self._beginning_bytes += blocks.block_bytes(panel)
+        if self._beginning_bytes < BEGINNING_BYTES:
+            # The caller may use its memory again.
+            self._beginning.append(panel.copy())
+        else:
+            self._beginning.append(panel)
+            self._start()
+
+    def _choose_encodings(self) -> Packed:
+        panels, size, rules = self._beginning, self._beginning_bytes, self._rules
+        values = [blocks.values(panel) for panel in panels]
+        if not any(part.size for part in values):
+            return {}
+        packed = narrowed(values, self._dtype, self._sparse) if size >= rules.narrow_from else {}
+        if size < rules.compress_from:
+            return packed
+        arrays = {"data": Beginning(values, self._dtype)}
+        if self._sparse:
+            index = _stored_index(len(self._cols))
+            arrays["indices"] = Beginning([panel.indices for panel in panels], index)
+            arrays["indptr"] = Beginning([panel.indptr for panel in panels], np.dtype(np.int64))
+        unpacked_bytes = sum(array.nbytes for array in arrays.values())
+        if narrow := packed.get("data"):
+            arrays["data"] = Beginning([] if narrow.all_ones else values, np.dtype(narrow.dtype))
+        return packed | compressed(arrays, unpacked_bytes, rules)
+
+    def _start(self) -> None:
+        node, at, width = self._node, self._at, len(self._cols)
+        node.packed, self._started = self._choose_encodings(), True
+        if self._sparse:
+            self._data = node.start("data", at / "data", (), self._dtype)
+            self._indices = node.start("indices", at / "indices", (), _stored_index(width))
+            self._indptr = node.start("indptr", at / "indptr", (), np.dtype(np.int64))
+        else:
+            self._data = node.start("data", at, (width,), self._dtype)
+        for panel in self._beginning:
+            self._write(panel)
+        self._beginning = []
+
+    def _write(self, panel: Block) -> None:
         if self._sparse and (self._data.length or len(panel.data)):
             # Offsets wait for the first entry, so that a tile without any takes no file.
-            waiting = self._height + 1 - panel.shape[0] - self._indptr.length
+            waiting = self._rows_written + 1 - self._indptr.length
             for gap in blocks.steps(range(waiting), 2**15):
                 self._indptr.append(np.zeros(len(gap), np.int64))
             self._indptr.append(panel.indptr[1:] + np.int64(self._data.length))
             self._indices.append(panel.indices)
         self._data.append(blocks.values(panel))
+        self._rows_written += panel.shape[0]
 
     def close(self) -> None:
-        self._data.close()
-        if self._sparse:
-            self._indices.close()
-            self._indptr.close()
+        if not self._started:
+            self._start()
+        self._node.close()
         entries = self._data.length * (1 if self._sparse else len(self._cols))
         rows = range(self._top, self._top + self._height)
-        self.tile = Tile(self._name, rows, self._cols, entries, False, self._shard_bytes)
+        storage = self._node.shard_bytes, self._node.packed
+        self.tile = Tile(self._at.name, rows, self._cols, entries, False, *storage)
 
 
 def _stored_index(width: int) -> np.dtype:
@@ -118,31 +174,43 @@ def _stored_index(width: int) -> np.dtype:
     return np.dtype(np.uint16) if width <= 2**16 else blocks.index_dtype(width)
 
 
+def _arrays(tile: Tile, dtype: np.dtype, sparse: bool) -> dict[str, StoredArray]:
+    height, width = tile.stored_shape
+    kinds: dict[str, tuple[tuple[int, ...], Any]] = {"data": ((height, width), dtype)}
+    if sparse:
+        kinds = {
+            "data": ((tile.entries,), dtype),
+            "indices": ((tile.entries,), _stored_index(width)),
+            "indptr": ((height + 1,), np.int64),
+        }
+    return {
+        name: StoredArray(*kind, tile.shard_bytes, tile.packed.get(name))
+        for name, kind in kinds.items()
+    }
+
+
 def tile_metadata(tile: Tile, dtype: np.dtype, sparse: bool) -> dict[str, Any]:
     """The Zarr metadata of a tile's nodes, by their paths from its folder."""
-    name, shape = tile.name, tile.stored_shape
+    arrays, shape = _arrays(tile, dtype, sparse), tile.stored_shape
     if not sparse:
-        return {name: Layout.of(shape, dtype, tile.shard_bytes).metadata()}
+        return {tile.name: arrays["data"].metadata()}
     attributes = {"encoding-type": "csr_matrix", "encoding-version": "0.1.0", "shape": list(shape)}
-    nodes = {name: group_metadata(attributes)}
-    for array, length, kind in (
-        ("data", tile.entries, dtype),
-        ("indices", tile.entries, _stored_index(shape[1])),
-        ("indptr", shape[0] + 1, np.int64),
-    ):
-        nodes[f"{name}/{array}"] = Layout.of((length,), kind, tile.shard_bytes).metadata()
-    return nodes
+    nodes = {f"{tile.name}/{name}": array.metadata() for name, array in arrays.items()}
+    return {tile.name: group_metadata(attributes)} | nodes
 
 
 def sparse_reader(folder: Location, tile: Tile, dtype: np.dtype) -> CsrArrays:
     """The arrays of a sparse tile, as they are stored."""
-    at, (height, width), shards = folder / tile.name, tile.stored_shape, tile.shard_bytes
-    offsets = ArrayReader if tile.entries else ZerosReader
+    at, arrays = folder / tile.name, _arrays(tile, dtype, sparse=True)
+    if tile.entries:
+        offsets = arrays["indptr"].reader(at / "indptr", keep=True)
+    else:
+        offsets = ConstantReader(at / "indptr", arrays["indptr"].shape, np.int64, 0)
     return CsrArrays(
-        ArrayReader(at / "data", (tile.entries,), dtype, shards),
-        ArrayReader(at / "indices", (tile.entries,), _stored_index(width), shards),
-        offsets(at / "indptr", (height + 1,), np.int64, shards, keep=True),
-        width=width,
+        arrays["data"].reader(at / "data"),
+        arrays["indices"].reader(at / "indices"),
+        offsets,
+        width=tile.stored_shape[1],
         entries=tile.entries,
         dtype=dtype,
         name=str(at),
@@ -152,4 +220,4 @@ def sparse_reader(folder: Location, tile: Tile, dtype: np.dtype) -> CsrArrays:
 
 def dense_reader(folder: Location, tile: Tile, dtype: np.dtype) -> ArrayReader:
     """The array of a dense tile, as it is stored."""
-    return ArrayReader(folder / tile.name, tile.stored_shape, dtype, tile.shard_bytes)
+    return _arrays(tile, dtype, sparse=False)["data"].reader(folder / tile.name)

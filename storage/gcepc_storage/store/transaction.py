@@ -24,34 +24,26 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import os
-import re
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import locket
 
-from ..errors import InputError, OutputExistsError, StoreError
-from ..location import Location
+from ..errors import OutputExistsError, StoreError
+from ..places.access import inherit_access
+from ..places.location import Location
 from . import leases
 from .folder import TileFolder
 from .journal import DONE, JOB, Journal
 from .listing import Listing
-from .manifest import TILES, WORK, node_names, read_manifest, root_document
+from .manifest import TILES, WORK, foreign_attributes, node_names, read_manifest, root_document
+from .outputs import OURS, check_output, replaceable
+from .packing import Packing
 from .sinks import Uploads
 from .stored_labels import write_labels
 from .stored_matrix import StoredMatrix
 from .tile import Tile
-
-# What runs of either format version make in the two folders.
-_OURS = {
-    WORK: re.compile(r"(gcepc-)?[0-9a-f]{12}"),
-    TILES: re.compile(r"[0-9a-f]{12}-.+|zarr\.json.*"),
-}
-_LEFT_OVER = {
-    WORK: re.compile(r"lock"),
-    TILES: re.compile(r"[0-9a-f]{12}-(\d+-\d+-[0-9a-f]{12}|\w+-labels)"),
-}
 
 
 @dataclasses.dataclass
@@ -60,56 +52,8 @@ class Progress:
 
     note: Any
     tiles: list[Tile]
-
-
-def check_apart(location: Location, inputs: Sequence[Location]) -> None:
-    for source in inputs:
-        if location.contains(source) or source.contains(location):
-            raise InputError(
-                f"The output {location} is, holds or lies inside the input {source}. "
-                "Choose another output."
-            )
-
-
-def check_output(location: Location, overwrite: bool, inputs: Sequence[Location] = ()) -> bool:
-    """Refuse an output that may not be written, or say whether it exists. Changes nothing."""
-    check_apart(location, inputs)
-    if location.is_vacant():
-        return False
-    if location.is_file() or not (_replaceable(location, overwrite) or _is_unused(location)):
-        raise OutputExistsError(
-            f"{location} exists and is not a gcepc matrix store, so it is never replaced. "
-            "Choose another output, or remove it yourself."
-        )
-    return True
-
-
-def _replaceable(location: Location, overwrite: bool) -> dict[str, Any] | None:
-    """The manifest there, if any. Refuses a matrix that may not be replaced."""
-    try:
-        manifest = read_manifest(location)
-    except StoreError:
-        # A store of ours whose manifest is beyond reading can still be replaced.
-        if overwrite and TILES in location.children():
-            return {"complete": True}
-        raise
-    if manifest and manifest.get("complete") and not overwrite:
-        raise OutputExistsError(
-            f"{location} already holds a matrix. Choose another output, or replace it with "
-            "overwrite=True (--overwrite)."
-        )
-    return manifest
-
-
-def _is_unused(location: Location) -> bool:
-    """Whether a folder holds at most what a run leaves that is killed as it starts or ends."""
-    return all(
-        name in _LEFT_OVER
-        and not (location / name).is_file()
-        and all(map(_LEFT_OVER[name].fullmatch, (location / name).children()))
-        for name in location.children()
-        if not name.startswith("zarr.json.")
-    )
+    had_samples: bool
+    """Whether the operands' samples could be compared. Early releases recorded none."""
 
 
 class Transaction:
@@ -120,7 +64,11 @@ class Transaction:
     """
 
     def __init__(
-        self, location: Location, overwrite: bool = False, inputs: Sequence[Location] = ()
+        self,
+        location: Location,
+        overwrite: bool = False,
+        inputs: Sequence[Location] = (),
+        packing: Packing = Packing.QUICK,
     ) -> None:
         self._existed = check_output(location, overwrite, inputs)
         self.location, self._overwrite = location, overwrite
@@ -129,9 +77,10 @@ class Transaction:
         home = self._work / self._name
         self._lease, self._journal = home / "lease", Journal(home)
         self.folder = TileFolder(
-            location / TILES, f"{self._run}-", self._lease, location, in_parts=True
+            location / TILES, f"{self._run}-", self._lease, location, in_parts=True, packing=packing
         )
-        self.scratch = TileFolder(home / "scratch", "", self._lease, location)
+        staging = Packing.NONE if packing is Packing.NONE else Packing.QUICK
+        self.scratch = TileFolder(home / "scratch", "", self._lease, location, packing=staging)
         self.uploads = Uploads()
         """Of tiles that may still be on their way when `finish` drafts the manifest."""
         self._stack = contextlib.ExitStack()
@@ -176,16 +125,16 @@ class Transaction:
             listing = Listing(self.location)
             listing.remove(f"{WORK}/{run}/scratch" for run in self._earlier)
         if "zarr.json" in listing.children():
-            self._old = _replaceable(self.location, self._overwrite) or {}
+            self._old = replaceable(self.location, self._overwrite) or {}
             if not self._old:
                 # Another tool has written here since the first check.
                 check_output(self.location, self._overwrite)
-        found = filter(_OURS[TILES].fullmatch, listing.children(TILES))
+        found = filter(OURS[TILES].fullmatch, listing.children(TILES))
         self._found = {name for name in found if not name.startswith(self.folder.prefix)}
         self._first_look = None
 
     def _others(self, listing: Listing) -> list[str]:
-        runs = filter(_OURS[WORK].fullmatch, listing.children(WORK))
+        runs = filter(OURS[WORK].fullmatch, listing.children(WORK))
         return [run for run in runs if run != self._name]
 
     @contextlib.contextmanager
@@ -211,8 +160,11 @@ class Transaction:
                 stack.close()
                 self._work.remove_if_empty()
 
-    def resume(self, recipe: str) -> Progress | None:
-        """What earlier runs finished of `recipe`, the digest of all that decides the result."""
+    def resume(self, recipe: str, samples: Sequence[str] = ()) -> Progress | None:
+        """What earlier runs finished of `recipe`, the digest of all that decides the result.
+
+        `samples` are digests of the operands' files, which must be the same too.
+        """
         jobs = []
         tiles: dict[str, Tile] = {}
         for run in self._earlier:
@@ -220,25 +172,35 @@ class Transaction:
             records = [name for name in (self._work / run / DONE).children() if "." not in name]
             if not (records and (job := journal.read_job())):
                 continue
-            if job["recipe"] == recipe:
+            if job["recipe"] != recipe:
+                other = "of other inputs or settings: they have changed since it was started"
+            elif job.get("samples", list(samples)) != list(samples):
+                other = (
+                    "that may be of other inputs: an operand's files have been touched since it "
+                    "was started, or their file system cannot tell"
+                )
+            else:
                 jobs.append(job)
                 tiles |= {tile.name: tile for tile in journal.read_tiles(records)}
-            elif not self._overwrite:
+                continue
+            if not self._overwrite:
                 raise OutputExistsError(
-                    f"{self.location} holds an unfinished product of other inputs or settings: "
-                    "they have changed since it was started. Choose another output, or start "
-                    "afresh with overwrite=True (--overwrite)."
+                    f"{self.location} holds an unfinished product {other}. Choose another "
+                    "output, or start afresh with overwrite=True (--overwrite)."
                 )
         if not jobs:
             return None
         self._generation = max(job["generation"] for job in jobs) + 1
         latest = max(jobs, key=lambda job: job["generation"])
-        return Progress(latest["note"], list(tiles.values()))
+        return Progress(latest["note"], list(tiles.values()), "samples" in latest)
 
-    def begin(self, recipe: str, note: Any, adopted: Iterable[Tile] = ()) -> None:
+    def begin(
+        self, recipe: str, note: Any, adopted: Iterable[Tile] = (), samples: Sequence[str] = ()
+    ) -> None:
         """Start recording tiles for `recipe`. Of earlier runs, only `adopted` is kept."""
         self._take_over()
-        self._journal.write_job({"recipe": recipe, "generation": self._generation, "note": note})
+        job = {"recipe": recipe, "samples": samples, "generation": self._generation, "note": note}
+        self._journal.write_job(job)
         if self._earlier:
             # A journal that began after its run had ended could name tiles that are being removed.
             self.folder.check()
@@ -259,6 +221,10 @@ class Transaction:
         """Accept one attempt at a tile, so that a later run need not compute it again."""
         self._journal.record(tile)
 
+    def disown_tiles(self) -> None:
+        """Keep later runs from resuming what this one has recorded."""
+        self._journal.void()
+
     def finish(self, matrix: StoredMatrix) -> StoredMatrix:
         """Make `matrix`, whose tiles are in this run's folder, the content of the store."""
         self._take_over()
@@ -267,7 +233,9 @@ class Transaction:
         replacing = bool(self._old.get("complete"))
         if replacing and self.location.local:
             self._sync(names)
-        content = root_document(matrix, labels, self._run)
+            self._keep_access(names)
+        attributes = foreign_attributes(self.location) if replacing else {}
+        content = root_document(matrix, labels, self._run, attributes)
         if self._earlier:
             self.folder.check()
             self._forget_earlier()
@@ -290,6 +258,12 @@ class Transaction:
         except StoreError:
             self.folder.check()
             raise
+
+    def _keep_access(self, names: set[str]) -> None:
+        """The store's folder stays, and the new files get the permissions of the old manifest."""
+        manifest = self.location / "zarr.json"
+        for name in names:
+            inherit_access(manifest, self.folder.location / name)
 
     def _forget_earlier(self) -> None:
         for run in self._earlier:

@@ -18,9 +18,11 @@ from gcepc_dask import Scheme
 from gcepc_dask.cluster.local import local_cluster
 from gcepc_dask.cluster.record import Record
 from gcepc_dask.kernels.gram import GramSum
-from gcepc_dask.planning.gram_layout import gram_layout
+from gcepc_dask.planning.operator.gram import GramForm
+from gcepc_dask.planning.operator.planner import operator_layout
 from gcepc_dask.planning.workload import Operand, Requirements, Resources
-from support import dense, random_matrix
+from reference import assert_gram_contract
+from support import random_matrix
 
 CODED = {"scheme": Scheme(k_p=2, delta_p=2, groups=4), "share_workers": True}
 BOTH_CODES = {"scheme": Scheme(k_p=3, delta_p=2, groups=3), "share_workers": True}
@@ -35,14 +37,6 @@ CASES = {
     "integer, both codes": (INTEGER, BOTH_CODES),
     "fewer rows than blocks": (random_matrix((4, 23), 0.5), BOTH_CODES),
 }
-
-
-def assert_gram_contract(found, a, x, rtol=1e-10):
-    a, x = (dense(y).astype(np.clongdouble) for y in (a, x))
-    norms = np.sqrt((abs(a) ** 2).sum(axis=0))
-    assert found.shape == x.shape
-    allowed = rtol * np.multiply.outer(norms, norms @ abs(x))
-    assert (abs(found - a.conj().T @ (a @ x)) <= allowed).all()
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -97,14 +91,15 @@ def test_metrics_keep_the_contract_beside_means_of_a_billion(client, metric, spa
 @given(
     shape=st.tuples(st.integers(0, 40), st.integers(1, 40)),
     kind=st.sampled_from(["dense", "complex", "sparse"]),
-    count=st.integers(1, 3),
+    count=st.sampled_from([1, 2, 8, 19]),
     run=st.sampled_from([1, 7, 100]),
     cut=st.integers(0, 40),
 )
 def test_the_sum_does_not_depend_on_runs_or_pieces(shape, kind, count, run, cut):
     dtype, rows = "D" if kind == "complex" else "d", range(shape[0])
     a = random_matrix(shape, 0.5, dtype, sparse=kind == "sparse")
-    total = GramSum(x := random_matrix((shape[1], count), 1, dtype, sparse=False), run)
+    x = random_matrix((shape[1], count), 1, dtype, sparse=False)
+    total = GramSum(x, run, kind == "sparse")
     for part in rows[:cut], rows[cut:]:
         total.add(a, part, -0.5)
     assert_gram_contract(-2 * total.result(), a, x, 1e-14)
@@ -127,7 +122,7 @@ def layout(a, workers, stragglers, memory=2**31, **requirements):
     matrix = gcepc.open_matrix(a)
     operand = Operand.of("a", matrix, matrix.profile())
     wanted = Requirements(stragglers=stragglers, **requirements)
-    return gram_layout(operand, Resources(workers, 1, memory), wanted)
+    return operator_layout(GramForm(operand, Resources(workers, 1, memory), wanted))
 
 
 @pytest.mark.parametrize("shape", [(90, 20), (6000, 1000)])

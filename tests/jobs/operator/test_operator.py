@@ -11,7 +11,8 @@ import gcepc_dask as gcepc
 from clusters import cluster_of, eventually, frozen, pids, shares_held, thaw
 from faults import planted
 from gcepc_dask import Scheme
-from gcepc_dask.planning.operator_layout import operator_layout
+from gcepc_dask.planning.operator.plain import PlainForm
+from gcepc_dask.planning.operator.planner import operator_layout
 from gcepc_dask.planning.workload import Operand, Requirements, Resources
 from support import DATA, assert_contract, dense, needs_data, random_matrix, read_mtx
 
@@ -97,7 +98,7 @@ def test_a_masked_array_is_refused_by_every_route(client, case):
 def test_products_go_on_after_interrupts(client, monkeypatch):
     a = CASES["dense"][0]
     with gcepc.encode(a, client=client) as op:
-        driver = op._encoded._run.driver
+        driver = op._encoded._session.driver
         submit = driver._submit
 
         def interrupted(actions):
@@ -128,7 +129,7 @@ def test_long_vectors_are_cut_to_fit_the_budget():
     a = gcepc.open_matrix(sp.coo_array(([1.0], ([0], [0])), shape=(10**8, 10)))
     for flip in False, True:
         plan = operator_layout(
-            Operand.of("a", a, a.profile(), flip), Resources(4, 1, 2**30), Requirements()
+            PlainForm(Operand.of("a", a, a.profile(), flip), Resources(4, 1, 2**30), Requirements())
         )
         lines = max(map(len, plan.bands)) + max(map(len, plan.panels))
         assert 32 * lines * plan.vectors <= plan.budget.room
@@ -153,7 +154,9 @@ def test_a_dense_matrix_with_two_stragglers_takes_at_most_1_4_times_its_size(sha
     profile = matrix.profile()
     for flip in False, True:
         operand = Operand.of("a", matrix, profile, flip)
-        plan = operator_layout(operand, Resources(8, 1, 2**31), Requirements(stragglers=2))
+        plan = operator_layout(
+            PlainForm(operand, Resources(8, 1, 2**31), Requirements(stragglers=2))
+        )
         assert plan.scheme.stragglers == 2 and not plan.streamed
         assert plan.nbytes <= 1.4 * 8 * np.prod(shape)
 

@@ -1,5 +1,6 @@
 """Every metric and selection gives NumPy's answer, whatever the scheme, tiles, method or memory."""
 
+import contextlib
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +11,17 @@ from hypothesis import strategies as st
 
 import gcepc_dask as gcepc
 from gcepc_dask import Scheme
-from gcepc_dask.kernels.query import METRICS, Query
-from gcepc_dask.kernels.selection import Selection
+from gcepc_dask.collectors.top_k import TopK
+from gcepc_dask.metrics import METRICS
 from gcepc_storage.store.chunks import ArrayWriter
 from inline import inline_product
-from methods import cramped
+from methods import forcing
 from reference import assert_answer, metric_of
 from strategies import schemes
 from support import assert_contract, dense, random_matrix
+
+# Ranks take a stage of their own, and are in test_gaps.py.
+NAMES = [name for name in METRICS if name not in ("spearman", "tanimoto")]
 
 
 @st.composite
@@ -52,19 +56,35 @@ def selections(draw, values):
     }
 
 
-@settings(max_examples=150)
-@given(st.data(), st.sampled_from(METRICS), st.none() | st.none() | schemes(12), st.booleans())
-def test_any_metric_selection_scheme_and_tiling(tmp_path_factory, data, metric, scheme, matmul):
+# For each method: whether A and B may be sparse, and whether it takes a metric that fills zeros.
+SUITS = {
+    "panels": ([(1, 1), (1, 1), (1, 0), (0, 1), (0, 0)], True),
+    "rows": ([(1, 1), (1, 0)], True),
+    "slabs": ([(1, 0)], True),
+    "join": ([(1, 1)], False),
+    "search": ([(1, 1)], False),
+}
+
+
+@settings(max_examples=200)
+@given(st.data(), st.sampled_from(["panels", "panels", *SUITS]), st.booleans())
+def test_any_method_metric_selection_scheme_and_tiling(tmp_path_factory, data, method, matmul):
     rows, seed = data.draw(st.sampled_from([2, 7, 60])), data.draw(st.integers(0, 99))
-    kinds = data.draw(st.sampled_from([(1, 1), (1, 1), (1, 1), (1, 0), (0, 1), (0, 0)]))
+    kinds, fills = data.draw(st.sampled_from(SUITS[method][0])), SUITS[method][1]
+    metric = data.draw(st.sampled_from([x for x in NAMES if fills or not METRICS[x].fills_zeros]))
+    scheme = data.draw(st.none() | schemes(12)) if method == "panels" else Scheme(groups=2)
+    matmul |= method in ("rows", "slabs")
     a = data.draw(operands(rows, metric, kinds[0]))
-    b = a if data.draw(st.booleans()) else data.draw(operands(rows, metric, kinds[1]))
+    same = kinds[0] == kinds[1] and data.draw(st.booleans())
+    b = a if same else data.draw(operands(rows, metric, kinds[1]))
     selection = data.draw(selections(metric_of(a, b, metric)[0]))
+    if method == "search" and (selection["threshold"] or 0) <= 0:
+        selection["top_k"] = selection["top_k"] or 2
     k_a, k_b = (scheme.k_a, scheme.k_b) if scheme else (1, 1)
-    tiles = data.draw(st.none() | st.sampled_from([(k_a, 3 * k_b), (2 * k_a, 2 * k_b)]))
-    method = data.draw(st.sampled_from([None, "search", "join", "rows", "slabs"]))
+    grids = [(k_a, 3 * k_b), (2 * k_a, (3 if method == "join" else 2) * k_b)]
+    tiles = data.draw(st.none() | st.sampled_from(grids))
     left = (a.T.tocsr() if sp.issparse(a) else a.T) if matmul else a
-    with cramped(method, data.draw(st.sampled_from([None, 6000]))):
+    with forcing(method, data.draw(st.sampled_from([None, 6000]))):
         product, report = inline_product(
             *(tmp_path_factory.mktemp("answer"), left, b),
             matmul=matmul,
@@ -74,12 +94,13 @@ def test_any_metric_selection_scheme_and_tiling(tmp_path_factory, data, metric, 
             metric=metric,
             **selection,
         )
+    assert report.plan.method == method
     selects = selection != {"top_k": None, "threshold": None, "diagonal": True}
     both = sp.issparse(a) and sp.issparse(b)
-    assert product.sparse == (selects or (both and metric in ("dot", "cosine", "jaccard")))
+    assert product.sparse == (selects or (both and not METRICS[metric].fills_zeros))
     assert metric == "dot" or (product.dtype == float and report.bound <= 1e-10)
-    assert_answer(product.to_numpy(), a, b, report.bound, metric, **selection)
-    assert not product.sparse or product.to_scipy().data.all()
+    assert_answer(product, a, b, report.bound, metric, **selection)
+    assert not product.sparse or metric == "euclidean" or product.to_scipy().data.all()
     assert gcepc.verify(left, b, product, matmul=matmul, metric=metric, **selection)
 
 
@@ -100,6 +121,8 @@ def texts(count, seed):
         ("cosine", {"threshold": 0.6, "diagonal": False}),
         ("jaccard", {"top_k": 2, "diagonal": False}),
         ("jaccard", {"top_k": 5, "threshold": 0.4}),
+        ("dice", {"top_k": 3, "diagonal": False}),
+        ("dice", {"threshold": 0.6}),
         ("dot", {"top_k": 4}),
     ],
 )
@@ -108,19 +131,20 @@ def test_pruning_loses_nothing(tmp_path, metric, selection, signed):
     b = texts(6000, 0)
     b.data *= np.random.default_rng(0).choice([-1, 1, 1], b.nnz) if signed else 1
     a = b[:, :40]
-    with cramped("search"):
+    with forcing("search"):
         product, report = inline_product(tmp_path, a, b, metric=metric, tiles=(1, 2), **selection)
+    assert report.plan.method == "search"
     used = np.flatnonzero(a.count_nonzero(axis=1))
     # The rest of b's features matter only to its norms and counts, which a few rows can carry.
     rest = b[np.setdiff1d(np.arange(2000), used)]
     extra = np.sqrt(rest.power(2).sum(axis=0))[None]
-    if metric == "jaccard":
+    if METRICS[metric].counts_positions:
         extra = np.arange(14)[:, None] < rest.count_nonzero(axis=0)
     short = sp.vstack([a[used], sp.csr_array((len(extra), 40))]), sp.vstack([b[used], extra * 1.0])
     assert_answer(product.to_numpy(), *short, report.bound, metric, **selection)
 
 
-@pytest.mark.parametrize("metric", METRICS[1:])
+@pytest.mark.parametrize("metric", NAMES[1:])
 @pytest.mark.parametrize("kind", [np.array, sp.csr_array])
 def test_nan_and_infinity_stay_in_their_rows_and_columns(tmp_path, metric, kind):
     a = random_matrix((30, 6), 1, sparse=False)
@@ -131,7 +155,9 @@ def test_nan_and_infinity_stay_in_their_rows_and_columns(tmp_path, metric, kind)
     if metric == "cosine":
         truth[5], truth[:, 5] = 0, 0
     np.testing.assert_allclose(found, truth.astype(float), atol=1e-12)
-    best = inline_product(tmp_path, kind(a), metric=metric, top_k=6)[0].to_numpy()
+    warning = pytest.warns(UserWarning, match="2 of the 6 vectors of a hold NaN.*number 1")
+    with contextlib.nullcontext() if METRICS[metric].counts_positions else warning:
+        best = inline_product(tmp_path, kind(a), metric=metric, top_k=6)[0].to_numpy()
     np.testing.assert_allclose(best, np.nan_to_num(truth.astype(float)), atol=1e-12)
 
 
@@ -176,12 +202,12 @@ def test_selections_at_the_ends_of_the_dtypes(tmp_path):
 
 
 def test_merging_selections_takes_no_memory_for_the_width():
-    selection = Selection(Query(top_k=2), 10**8, 0, np.dtype(float))
-    earlier = selection.select(np.array([[3.0, 1, 2], [0, 0, 0], [0, 0, 1]]))
-    later = selection.select(np.array([[2.5, 0], [0, 7], [0, 0]]), first=10**8 - 2)
-    selection.merge(earlier, later, 0)
+    collector, shape = TopK(np.dtype(float), k=2), (3, 10**8)
+    earlier = sp.csr_array(([3.0, 2, 1], ([0, 0, 2], [0, 2, 2])), shape=shape)
+    later = sp.csr_array(([2.5, 7], ([0, 1], [10**8 - 2, 10**8 - 1])), shape=shape)
+    collector.merge(earlier, later)
     Path("/proc/self/clear_refs").write_text("5")
-    merged = selection.merge(earlier, later, 0).sorted_indices()
+    merged = collector.merge(earlier, later).sorted_indices()
     status = Path("/proc/self/status").read_text()
     peak, now = (int(status.partition(name)[2].split()[0]) for name in ("VmHWM:", "VmRSS:"))
     assert peak - now < 100_000

@@ -12,11 +12,10 @@ from hypothesis import strategies as st
 import gcepc_dask as gcepc
 from clusters import eventually
 from faults import planted
-from gcepc_dask.jobs.product.sources import Sources
-from gcepc_dask.planning.planner import choose
+from gcepc_dask.methods.join import Join
 from gcepc_dask.planning.workload import Requirements, Resources, Workload
 from inline import inline_product
-from methods import cramped, divided
+from methods import choose, divided, forcing
 from reference import assert_answer
 from support import assert_contract, described, random_matrix
 
@@ -42,8 +41,9 @@ def test_any_method_orientation_and_skew(tmp_path_factory, data, method, dtype):
     left = gcepc.convert(a.T, folder / "a.zarr").T if method != "join" or seed % 3 else a
     right = gcepc.convert(b.T, folder / "b.zarr").T if data.draw(st.booleans()) else b
     tiles = data.draw(st.sampled_from([None, (5, 1), (3, 2)]))
-    with cramped(method, data.draw(st.sampled_from([None, 3000]))):
+    with forcing(method, data.draw(st.sampled_from([None, 3000]))):
         product, report = inline_product(folder, left, right, scheme=COPIES, tiles=tiles, seed=seed)
+    assert report.plan.method == method
     assert_contract(product.to_numpy(), a, b, report.bound)
 
 
@@ -52,8 +52,9 @@ def test_any_method_orientation_and_skew(tmp_path_factory, data, method, dtype):
 def test_long_sums_meet_a_tight_rtol_within_one_task(tmp_path, method, top_k):
     rows = np.arange(60_000)
     a = sp.csr_array((np.full(len(rows), 0.1), (rows, rows % 2 * 900)), shape=(len(rows), 1000))
-    with cramped(method):
+    with forcing(method):
         product, report = inline_product(tmp_path, a, scheme=COPIES, rtol=1e-12, top_k=top_k)
+    assert report.plan.method == method
     assert report.bound <= 1e-12 and (report.plan.bands == 1 or not top_k)
     np.testing.assert_allclose(product.to_scipy().data, [30_000 * 0.1**2] * 2, rtol=report.bound)
 
@@ -64,7 +65,7 @@ def test_long_sums_meet_a_tight_rtol_within_one_task(tmp_path, method, top_k):
         ("joining", "join", {}),
         ("transposing", "join", {}),
         ("searching", "search", {"top_k": 3}),
-        ("measuring moments", None, {"metric": "correlation", "threshold": 0.1}),
+        ("measuring moments", "rows", {"metric": "correlation", "threshold": 0.1}),
     ],
 )
 def test_a_worker_that_freezes_in_a_stage_of_these(client, tmp_path, point, method, options):
@@ -72,13 +73,14 @@ def test_a_worker_that_freezes_in_a_stage_of_these(client, tmp_path, point, meth
     stored = gcepc.convert(a.T, tmp_path / "a.zarr")
     with (
         dask.config.set({"gcepc.patience": "1h"}),
-        cramped(method),
+        forcing(method),
         planted(client, tmp_path, point, signal.SIGSTOP) as struck,
     ):
         product = gcepc.crossprod(
             stored.T, a, client=client, scheme=COPIES, tiles=(4, 1), **options
         )
         assert len(struck()) == 1
+    assert product.report.plan.method == method
     assert_answer(product.to_numpy(), a, a, product.report.bound, **options)
 
 
@@ -92,10 +94,11 @@ def test_pieces_race_their_round(tmp_path_factory, data, dtype, seed):
     options = {} if dtype == "D" or height == 1 else {"metric": metric}
     folder, tiles = tmp_path_factory.mktemp("pieces"), data.draw(st.sampled_from([None, (2, 2)]))
     left = gcepc.convert(a.T, folder / "a.zarr").T if seed % 3 == 0 else a
-    with divided(), cramped("panels"):
+    with divided(), forcing("panels"):
         product, report = inline_product(
             folder, left, None if b is a else b, tiles=tiles, seed=seed, **options
         )
+    assert report.plan.method == "panels"
     if options:
         assert_answer(product.to_numpy(), a, b, report.bound, **options)
     else:
@@ -108,7 +111,7 @@ def test_idle_workers_share_the_task_of_a_frozen_one(client, tmp_path, options):
     with (
         dask.config.set({"gcepc.patience": "1h"}),
         divided(),
-        cramped("panels"),
+        forcing("panels"),
         planted(client, tmp_path, "finishing", signal.SIGSTOP) as struck,
     ):
         product = gcepc.crossprod(a, out=out, client=client, tiles=(1, 1), **options)
@@ -123,11 +126,12 @@ def test_idle_workers_share_the_task_of_a_frozen_one(client, tmp_path, options):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_buckets_of_a_join_go_once_they_are_read(tmp_path, monkeypatch, options, seed):
     a, b = random_matrix((300, 200), 0.02), random_matrix((300, 50), 0.05, seed=1)
-    original, gone = Sources.spent, []
-    monkeypatch.setattr(Sources, "spent", lambda *x: gone.append(original(*x)) or gone[-1])
-    with cramped("join"):
+    original, gone = Join.spent, []
+    monkeypatch.setattr(Join, "spent", lambda *x: gone.append(original(*x)) or gone[-1])
+    with forcing("join"):
         product, report = inline_product(tmp_path, a, b, tiles=(33, 2), seed=seed, **options)
     assert_answer(product.to_numpy(), a, b, report.bound, **options)
+    assert report.plan.method == "join"
     assert any(gone[:-1]) and sum(map(len, gone)) == 4 * 2
 
 
@@ -135,4 +139,4 @@ def test_the_buckets_of_a_join_go_once_they_are_read(tmp_path, monkeypatch, opti
 def test_hypersparse_operands_beyond_memory_are_read_a_bounded_number_of_times(size):
     a, b = (described(name, (size, size), 5) for name in "ab")
     choice = choose(Workload(a, b), Resources(2, 1, 420 * 10**6), Requirements())
-    assert sum(read[1] for read in choice.cost.reads) < 6 * (a.entries + b.entries) * 12
+    assert sum(read.nbytes for read in choice.clock.cost.reads) < 6 * (a.entries + b.entries) * 12

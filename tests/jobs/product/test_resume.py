@@ -84,7 +84,7 @@ def test_resuming_with_another_cluster_scheme_or_grid(client, tmp_path, options)
 def test_a_selection_resumes_but_not_as_another(client, tmp_path, selection):
     out, job = tmp_path / "c.zarr", {"metric": "cosine", **selection}
     with (
-        planted(client, tmp_path, "selecting", FULL, times=99, after=2),
+        planted(client, tmp_path, "finishing", FULL, times=99, after=3),
         pytest.raises(gcepc.StoreError, match="No space left"),
     ):
         gcepc.crossprod(A, out=out, client=client, tiles=(4, 4), stragglers=0, **job)
@@ -165,7 +165,8 @@ def small_disk(tmp_path):
 
 
 def test_a_disk_that_really_fills(client, tmp_path, small_disk):
-    a = random_matrix((50, 600), 1, sparse=False)
+    # The size of a sparse answer is not certain, so the job is tried.
+    a = random_matrix((50, 600), 1)
     job = {"out": small_disk / "c.zarr", "client": client, "tiles": (6, 6)}
     source = gcepc.convert(a, tmp_path / "a.zarr")
     warning = r"will take about .* MiB.*top_k or threshold"

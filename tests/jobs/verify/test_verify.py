@@ -9,8 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gcepc_dask as gcepc
-from gcepc_dask.jobs import prepare
 from gcepc_dask.jobs.verify import freivalds
+from gcepc_dask.planning.budget import budget_for
+from gcepc_dask.planning.workload import Resources
+from gcepc_dask.stages import workers
 from inline import inline_product
 from reference import metric_of
 from support import dense, random_matrix
@@ -49,13 +51,13 @@ def test_an_honest_tiled_product_takes_one_pass_and_a_stray_entry_shows(
     stray = c.to_numpy()
     stray[2, 37] = 1e-30
     assert not gcepc.verify(a, None, sp.csc_array(stray) if sparse else stray)
-    monkeypatch.delattr(freivalds, "measure_norms")
+    monkeypatch.delattr(freivalds, "gathered_statistics")
     assert gcepc.verify(a, None, c)
 
 
 @pytest.mark.parametrize("parts", [2, 3, 7])
 def test_the_parts_of_a_mirrored_product_cover_it_once(tmp_path, monkeypatch, parts):
-    monkeypatch.setattr(prepare, "_LEAST_TASK_ROWS", 1)
+    monkeypatch.setattr(workers, "_LEAST_TASK_ROWS", 1)
     c = inline_product(tmp_path, random_matrix((200, 45), 0.3), tiles=(4, 4))[0]
     c, seen = gcepc.open_matrix(c), np.zeros(c.shape)
     found = list(freivalds._as_stored(c, parts))
@@ -67,8 +69,8 @@ def test_the_parts_of_a_mirrored_product_cover_it_once(tmp_path, monkeypatch, pa
 
 @pytest.mark.parametrize(("shape", "vectors"), [((4000, 10), 8), ((20, 2000), 1)])
 def test_few_long_vectors_come_back_from_many_lanes(tmp_path, monkeypatch, shape, vectors):
-    monkeypatch.setattr(prepare, "_LEAST_TASK_BYTES", 1)
-    monkeypatch.delattr(freivalds, "measure_norms")
+    monkeypatch.setattr(workers, "LEAST_TASK_BYTES", 1)
+    monkeypatch.delattr(freivalds, "gathered_statistics")
     a, results = random_matrix(shape, 0.1), []
     a, c = (gcepc.convert(x, tmp_path / name) for x, name in ((a, "a"), (a.T @ a, "c")))
 
@@ -77,7 +79,8 @@ def test_few_long_vectors_come_back_from_many_lanes(tmp_path, monkeypatch, shape
             results.extend(found)
             take(found)
 
-    assert freivalds.holds(a, a, c, 1e-9, np.dtype(float), run, 8)
+    lanes = workers.Workers(run, 8, budget_for(Resources(8, 1, 2**31)))
+    assert freivalds.holds(lanes, a, a, c, 1e-9, np.dtype(float))
     assert sum("down" in result for result in results) == vectors
 
 

@@ -17,11 +17,11 @@ from gcepc_storage.errors import GcepcError, InputError, OutputExistsError, Stor
 from gcepc_storage.export import streams
 from gcepc_storage.export.target import FORMATS, check_target, output_format
 from gcepc_storage.formats.stamp import stamp
-from gcepc_storage.location import Location
+from gcepc_storage.matrices.windowed import Windowed
 from gcepc_storage.opening import open_matrix
+from gcepc_storage.places.location import Location
 from gcepc_storage.store.folder import TileFolder
 from gcepc_storage.store.stored_matrix import StoredMatrix
-from gcepc_storage.windowed import Windowed
 from s3_support import KEY, SECRET, s3  # noqa: F401
 from support import dense, random_matrix
 

@@ -1,6 +1,8 @@
 """Labels, and the order of a table, as each format's own tool reads them."""
 
+import csv
 import gc
+import itertools
 import pickle
 import sys
 
@@ -15,9 +17,9 @@ from gcepc_storage.convert import convert
 from gcepc_storage.errors import InputError, MissingDependencyError, OutputExistsError
 from gcepc_storage.export import streams
 from gcepc_storage.formats.tables.triplets import Triplets
-from gcepc_storage.labels import Labels
+from gcepc_storage.matrices.labels import Labels
+from gcepc_storage.matrices.windowed import Windowed
 from gcepc_storage.opening import open_matrix
-from gcepc_storage.windowed import Windowed
 from support import dense, random_matrix
 from tables_support import AWKWARD, entries
 
@@ -55,6 +57,21 @@ def test_tables_with_awkward_labels(tmp_path, tiny_batches, name):
     assert list(table) == ["row", "column", "value"]
     shown = {x: "'" * (x in ESCAPED and name != "a.parquet") + x for x in NAMES}
     assert table.values.tolist() == [[shown[i], shown[j], x] for (i, j), x in expected.items()]
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.tsv"])
+def test_no_cell_is_a_formula_whatever_the_spreadsheets_delimiter(tmp_path, name):
+    marks = [*"=+-@＝;,\t\n\r'\" ", "x"]
+    names = ["".join(x) + "1+1" for n in (1, 2, 3) for x in itertools.product(marks, repeat=n)]
+    source = labelled(sp.eye_array(len(names)), names, names[::-1])
+    convert(source, tmp_path / name)
+    assert entries(open_matrix(tmp_path / name)) == entries(source)
+    for delimiter, quoting in itertools.product(",;\t", (csv.QUOTE_MINIMAL, csv.QUOTE_NONE)):
+        with open(tmp_path / name, newline="", encoding="utf-8") as file:
+            cells = [*itertools.chain(*csv.reader(file, delimiter=delimiter, quoting=quoting))]
+        assert len(cells) > len(names)
+        assert not [cell for cell in cells if cell.strip().startswith(tuple("=+-@＝"))]
+    assert not read_table(tmp_path / name).row.str.match("[\t\r\n]").any()
 
 
 @pytest.mark.parametrize("name", TABLES[:3])
@@ -130,6 +147,20 @@ def test_anndata_gets_the_names(tmp_path, to, sparse):
     assert (list(found.obs_names), list(found.var_names)) == (rows, list(map(str, cols)))
     assert (sp.issparse(found.X), found.X.dtype) == (sparse, "f4")
     assert np.array_equal(dense(found.X), dense(array))
+
+
+@pytest.mark.parametrize(("to", "sparse"), [("h5ad", True), ("h5ad", False), ("csr-zarr", True)])
+@pytest.mark.filterwarnings("ignore:.*autosharding", "ignore:::zarr")
+def test_anndata_concatenates_the_outputs_on_disk(tmp_path, to, sparse):
+    suffix, read = (".h5ad", anndata.read_h5ad) if to == "h5ad" else (".zarr", anndata.read_zarr)
+    arrays = [random_matrix((2, 2), 0.8, sparse=sparse, seed=seed) for seed in (0, 1)]
+    paths = [tmp_path / f"{name}{suffix}" for name in "abc"]
+    for array, own, path in zip(arrays, (["a", "b"], ["c", "d"]), paths, strict=False):
+        convert(labelled(array, own, ["x", "y"]), path, to=to)
+    anndata.experimental.concat_on_disk(paths[:2], paths[2])
+    found = read(paths[2])
+    assert np.array_equal(dense(found.X), np.vstack(list(map(dense, arrays))))
+    assert list(found.obs_names) == list("abcd")
 
 
 @pytest.mark.parametrize("size", [24, 200])

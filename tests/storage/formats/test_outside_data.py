@@ -4,10 +4,12 @@ import csv
 
 import anndata
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse as sp
 import zarr
+from sklearn.datasets import load_svmlight_file
 
 from gcepc_storage.convert import convert
 from gcepc_storage.errors import InputError
@@ -70,3 +72,31 @@ def test_old_anndata_zarr():
     path = DATA / "matrices" / "10x-10k-subset.zarr"
     expected = zarr.open_array(path / "X", mode="r")[:]
     assert np.array_equal(dense(open_matrix(path).load()), expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("adata.csv", {}),
+        ("test_counts.csv", {}),
+        ("test_glove.txt", {"sep": " ", "header": None, "quoting": csv.QUOTE_NONE}),
+        ("test_v1point2_n5x10.gct", {"sep": "\t", "skiprows": 2}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The 'float_precision' argument is deprecated")
+def test_dense_tables(check, name, options):
+    path = DATA / "tables" / name
+    frame = pd.read_csv(path, index_col=0, float_precision="round_trip", **options)
+    check(matrix := open_matrix(path), frame.select_dtypes("number").to_numpy())
+    assert matrix.row_labels.tolist() == frame.index.tolist()
+
+
+def test_one_corpus_as_svmlight_and_as_docword(check):
+    expected, _ = load_svmlight_file(DATA / "tables" / "testcorpus.svmlight")
+    for suffix in "svmlight", "uci":
+        check(open_matrix(DATA / "tables" / f"testcorpus.{suffix}"), expected)
+
+
+def test_the_karate_club():
+    graph = open_matrix(DATA / "tables" / "karate.adjlist", index_base=1, symmetric=True)
+    assert graph.shape == (34, 34) and graph.to_numpy().sum() == 2 * 78

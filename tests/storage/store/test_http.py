@@ -5,8 +5,8 @@ import zarr
 
 from gcepc_storage.convert import convert
 from gcepc_storage.errors import MissingDependencyError, NotFoundError, StoreError
-from gcepc_storage.location import Location
 from gcepc_storage.opening import open_matrix
+from gcepc_storage.places.location import Location
 from http_support import serving
 from support import dense, random_matrix
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from gcepc_storage.convert import convert
 from gcepc_storage.errors import DamagedError
-from gcepc_storage.labels import Labels
+from gcepc_storage.matrices.labels import Labels
 from gcepc_storage.opening import open_matrix
 
 TEXT = st.lists(st.text() | st.sampled_from(["NA", "007", "a,\n\0"]), max_size=9).map(
@@ -61,7 +61,7 @@ def test_many_labels_are_read_late_and_checked(tmp_path):
     convert(labelled(Labels.of(numbers.cast(pa.large_string())), Labels.of(numbers)), path)
     assert open_matrix(path).row_labels[-1] == "2099993"
     (file,) = path.glob("tiles/*/text/*")
-    file.write_bytes(file.read_bytes().replace(b"2099993", b"2099994"))
+    file.write_bytes(file.read_bytes()[:99] + b"damage" + file.read_bytes()[105:])
     matrix = open_matrix(path)
     assert matrix.labels[1].arrow.equals(numbers)
     with pytest.raises(DamagedError, match=r"row-labels.*checksum"):

@@ -7,9 +7,9 @@ import scipy.sparse as sp
 import zarr
 
 import gcepc_dask as gcepc
-from gcepc_storage import remote
 from gcepc_storage.errors import DamagedError, StoreError
-from gcepc_storage.location import Location
+from gcepc_storage.places import remote
+from gcepc_storage.places.location import Location
 from gcepc_storage.store import copying
 from gcepc_storage.store.folder import TileFolder
 from gcepc_storage.store.tile import dense_reader
@@ -164,7 +164,7 @@ def test_a_manifest_is_drafted_early_but_waits_for_its_tiles(s3, form, replacing
 @pytest.mark.parametrize("refused", ["PUT", "POST", None])
 def test_a_tile_that_fails_leaves_no_parts_on_the_server(s3, refused):
     def panels():
-        yield np.ones((700, 1024))
+        yield np.random.default_rng(0).random((700, 1024))
         if not refused:
             raise StoreError("Access Denied to the source")
 
@@ -178,20 +178,23 @@ def test_a_tile_that_fails_leaves_no_parts_on_the_server(s3, refused):
     assert not at.files() and not fs.list_multipart_uploads(path.partition("/")[0])
 
 
-def test_remote_writers_and_readers_keep_to_their_bounds(tmp_path, monkeypatch):
+@pytest.mark.parametrize("bits", [16, 52])
+def test_remote_writers_and_readers_keep_to_their_bounds(tmp_path, monkeypatch, bits):
     monkeypatch.setattr(remote, "start", eager)
-    folder, panel = TileFolder(Location(f"local://{tmp_path}")), np.ones((512, 1024))
+    folder = TileFolder(Location(f"local://{tmp_path}"))
+    panel = np.random.default_rng(0).integers(2**bits, size=(512, 1024)).astype("f8")
     out = np.empty((20 * 512, 1024))
     tracemalloc.start()
     try:
         tile = folder.write(0, range(1024), [panel] * 20, "f8", sparse=False)
+        assert bool(tile.packed) == (bits == 16)
         assert 4 * 2**20 < tracemalloc.get_traced_memory()[1] < remote.REMOTE_WRITE_BYTES
         tracemalloc.reset_peak()
         dense_reader(folder.location, tile, out.dtype).read_into(out, tile.rows)
         assert 4 * 2**20 < tracemalloc.get_traced_memory()[1] < remote.REMOTE_READ_BYTES
     finally:
         tracemalloc.stop()
-    assert (out == 1).all()
+    assert (out.reshape(20, *panel.shape) == panel).all()
 
 
 def eager(fs, method, path, *content, **options):

@@ -13,11 +13,11 @@ import numpy as np
 import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
-from gcepc_storage import disk
 from gcepc_storage.convert import convert
 from gcepc_storage.errors import StoreError
-from gcepc_storage.location import Location
 from gcepc_storage.opening import open_matrix
+from gcepc_storage.places import disk
+from gcepc_storage.places.location import Location
 from gcepc_storage.store import leases
 from gcepc_storage.store.manifest import read_manifest
 from gcepc_storage.store.stored_matrix import StoredMatrix

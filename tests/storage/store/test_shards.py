@@ -1,4 +1,5 @@
 import os
+import uuid
 
 import numpy as np
 import psutil
@@ -10,12 +11,12 @@ from hypothesis import strategies as st
 
 from gcepc_storage.convert import convert
 from gcepc_storage.errors import DamagedError, OutputExistsError
-from gcepc_storage.location import Location
 from gcepc_storage.opening import open_matrix
+from gcepc_storage.places.location import Location
 from gcepc_storage.store import copying
 from gcepc_storage.store.chunks import ArrayReader, ArrayWriter
 from gcepc_storage.store.folder import TileFolder
-from gcepc_storage.store.layout import Layout
+from gcepc_storage.store.grid import ChunkGrid
 from gcepc_storage.store.sinks import Uploads
 from gcepc_storage.store.stored_matrix import StoredMatrix
 from gcepc_storage.store.transaction import Transaction
@@ -29,13 +30,14 @@ from support import dense, random_matrix
     st.booleans(),
 )
 def test_any_appends_read_back_in_any_window(tmp_path_factory, data, row, shard_bytes, local):
-    chunk = Layout.of((2**40, *row), "f8", 1).chunk_rows
+    chunk = ChunkGrid.of((2**40, *row), "f8", 1).chunk_rows
     near_a_seam = st.builds(
         lambda n, d: max(0, n * chunk + d), st.integers(0, 20), st.integers(-1, 1)
     )
     sizes = data.draw(st.lists(near_a_seam, max_size=4))
     array = np.random.default_rng(0).random((sum(sizes), *row), np.float32).astype("f8")
-    path = tmp_path_factory.mktemp("array")
+    # As with tiles, no name comes twice: readers remember remote bytes by their URL.
+    path = tmp_path_factory.mktemp(uuid.uuid4().hex)
     at, uploads = Location(path if local else f"local://{path}"), Uploads()
     writer = ArrayWriter(at, row, "f8", lambda: None, shard_bytes, uploads)
     for part in np.split(array, np.cumsum(sizes, dtype=int)):
@@ -50,7 +52,7 @@ def test_any_appends_read_back_in_any_window(tmp_path_factory, data, row, shard_
         out = np.empty(array[window, 1:].shape, order="F")
         reader.read_into(out, range(len(array))[window], slice(1, None))
         assert np.array_equal(out, array[window, 1:])
-    metadata = Layout.of(array.shape, "f8", shard_bytes).metadata()
+    metadata = ChunkGrid.of(array.shape, "f8", shard_bytes).metadata()
     plain = zarr.Array.from_dict(zarr.storage.StorePath(zarr.storage.LocalStore(path)), metadata)
     assert np.array_equal(plain[window], array[window])
     Location(path).remove()
@@ -73,7 +75,7 @@ def test_a_tile_is_three_files_of_which_a_read_needs_only_its_part(tmp_path):
         stored.read(range(1999, 2000), range(400))
 
 
-def test_a_tile_without_entries_takes_no_file_and_one_may_begin_with_empty_panels(tmp_path):
+def test_a_tile_without_entries_takes_no_file_and_one_may_begin_with_empty_strips(tmp_path):
     empty, panel = sp.csr_array((70_000, 2)), sp.csr_array(np.eye(2))
     with Transaction(Location(tmp_path)) as run:
         tiles = [run.folder.write(0, range(2), [empty, empty, panel, empty], "f8", True)]

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gcepc_storage.errors import InputError, OutputExistsError, StoreError
-from gcepc_storage.location import Location
 from gcepc_storage.opening import open_matrix
+from gcepc_storage.places.location import Location
 from gcepc_storage.store.copying import split_window, write_tiles
 from gcepc_storage.store.folder import TileFolder
 from gcepc_storage.store.stored_matrix import StoredMatrix
@@ -112,7 +112,7 @@ def test_a_manifest_that_lost_a_tile_or_is_too_new_is_refused(tmp_path):
     root.write_text(json.dumps(document))
     with pytest.raises(StoreError, match="fails its checksum"):
         open_matrix(tmp_path / "m.zarr")
-    document["attributes"]["gcepc"]["version"] = 3
+    document["attributes"]["gcepc"]["version"] = 4
     root.write_text(json.dumps(document))
     with pytest.raises(StoreError, match="Upgrade"):
         open_matrix(tmp_path / "m.zarr")

@@ -9,8 +9,8 @@ import scipy.sparse as sp
 import zarr
 
 import gcepc_dask as gcepc
-from gcepc_storage.location import Location
-from gcepc_storage.store.layout import CHUNK_BYTES
+from gcepc_storage.places.location import Location
+from gcepc_storage.store.grid import CHUNK_BYTES
 from gcepc_storage.store.stored_matrix import StoredMatrix
 from gcepc_storage.store.transaction import Transaction
 

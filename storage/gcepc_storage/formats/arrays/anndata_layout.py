@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import DamagedError, GcepcError, InputError
-from ...windowed import Windowed
+from ...matrices.windowed import Windowed
+from ...messages import some_of
 from ..files import rewritten
 from .anndata_names import axis_labels
 from .chunked import ChunkedArray
@@ -19,7 +20,6 @@ from .tree import Node, Tree, as_text, join, name_of
 
 _HOLDERS = "layers", "obsm", "obsp", "varm", "varp", "raw/varm"
 _NOT_MATRICES = "obs", "var", "uns", "raw"
-_MOST_SUGGESTIONS = 12
 _MOST_LOOKED_AT = 100
 
 
@@ -42,7 +42,7 @@ def open_element(tree: Tree, inner: str) -> Windowed:
             return open_element(tree, item)
     looked_at = dict(itertools.islice(_candidates(tree), _MOST_LOOKED_AT))
     paths = [name for name, path in looked_at.items() if _is_matrix(tree, path)]
-    example = f" It holds {', '.join(paths[:_MOST_SUGGESTIONS])}." if paths else ""
+    example = f" It holds {some_of(paths)}." if paths else ""
     raise InputError(
         f"{name_of(tree, '')} has no matrix at {inner or 'X'!r}.{example} Name one by adding its "
         "path to that of the file, as in data.h5ad/layers/counts."

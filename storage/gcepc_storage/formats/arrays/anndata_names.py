@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from ...labels import Labels
+from ...matrices.labels import Labels
 from .chunked import ChunkedArray
 from .names import Slices, are_positions, in_steps, lazy_labels
 from .tree import Tree, as_text, join, name_of

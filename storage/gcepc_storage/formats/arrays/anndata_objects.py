@@ -6,10 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 from ...errors import InputError
-from ...in_memory import is_instance
-from ...labels import Labels
-from ...matrix import Matrix
-from ...windowed import Transposed, Windowed
+from ...matrices.in_memory import is_instance
+from ...matrices.labels import Labels
+from ...matrices.matrix import Matrix
+from ...matrices.windowed import Windowed
+from ...messages import brief
+from ...views.transposed import Transposed
 from .names import index_labels
 from .selection import select
 
@@ -24,7 +26,7 @@ def open_anndata(data: Any, open_object: Callable[[Any], Matrix]) -> Matrix:
     elif (values := data.X) is not None:
         matrix = open_object(values)
     else:
-        layers = "".join(f", such as adata.layers[{name!r}]" for name in list(data.layers)[:1])
+        layers = "".join(f", such as adata.layers[{brief(name)}]" for name in list(data.layers)[:1])
         raise InputError(f"The AnnData object has no X. Pass one of its matrices{layers}.")
     if matrix.shape != tuple(data.shape):
         raise InputError(

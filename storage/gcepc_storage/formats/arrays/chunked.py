@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ... import blocks
-from ...location import Location
+from ...memory import blocks
+from ...places.location import Location
 from .packing import Packing
 
 Window = Sequence[range]
@@ -37,6 +37,8 @@ class ChunkedArray(abc.ABC):
     """How the stored values, which are what `read` gives, stand for the true ones."""
     slow_to_reach = False
     """Whether each task would wait for many requests before its first value."""
+    slow_to_decode = False
+    """Whether it is compressed in a way that takes longer to undo than the arithmetic."""
     _band: tuple[range, range, np.ndarray] | None = None
 
     def __getstate__(self) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import functools
 import hashlib
 import itertools
 import math
+import uuid
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -14,20 +15,24 @@ import dask
 import dask.array as da
 import numpy as np
 import scipy.sparse as sp
+from dask.core import flatten
 from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Task, TaskRef
 
-from ... import blocks
-from ...blocks import Block, sparse_dtype
 from ...errors import InputError, InputTypeError
-from ...in_memory import in_memory, is_sparse
-from ...matrix import Matrix
-from ...profile import Profile
+from ...matrices.in_memory import in_memory, is_sparse
+from ...matrices.matrix import Matrix
+from ...matrices.profile import Profile
+from ...matrices.to_dask import dask_chunk, from_graph
+from ...matrices.windowed import Windowed
+from ...memory import blocks
+from ...memory.blocks import Block, sparse_dtype
+from ...memory.entries import Entries, block_entries
 from ...store.copying import cut_to_tile_width, write_pieces, write_tiles
 from ...store.folder import TileFolder
 from ...store.stored_matrix import StoredMatrix
 from ...store.tile import Tile
-from ...to_dask import dask_chunk
-from ...windowed import Windowed
 from ..files import not_visible
 
 _NAME = "The Dask array"
@@ -48,21 +53,24 @@ class DaskSource(Matrix):
         self.shape, self.vector = blocks.check_shape(array.shape, _NAME), array.ndim == 1
         self.sparse = is_sparse(array._meta)
         self.dtype = (sparse_dtype if self.sparse else blocks.check_dtype)(array.dtype, _NAME)
-        self._array = array
+        # Under query planning, an array's chunks and keys are final only once it is optimised.
+        self._array: da.Array = array.optimize() if hasattr(array, "optimize") else array
 
     def fingerprint(self) -> None:
         return None
 
     def details(self) -> dict[str, Any]:
-        return {"chunks": self._array.npartitions}
+        return {"chunks": math.prod(self._array.numblocks)}
+
+    def _grid(self) -> tuple[list[range], list[range]]:
+        """The rows of each band of chunks, and the columns of each panel."""
+        down, across = ([0, *itertools.accumulate(x)] for x in (*self._array.chunks, (1,))[:2])
+        return blocks.spans(down), blocks.spans(across)
 
     def _tasks(self, function: Any, *arguments: Any) -> list[list[Delayed]]:
         """`function(*arguments, place, chunk)` for each chunk, by rows of chunks."""
-        bands, panels = (
-            blocks.spans([0, *itertools.accumulate(sizes)])
-            for sizes in (*self._array.chunks, (1,))[:2]
-        )
-        chunks = self._array.to_delayed().reshape(len(bands), len(panels))
+        bands, panels = self._grid()
+        chunks = _delayed_chunks(self._array)
 
         def task(chunk: Delayed, rows: range, cols: range) -> Delayed:
             place = _Place(rows, cols, self.shape, self.dtype, self.sparse)
@@ -71,7 +79,7 @@ class DaskSource(Matrix):
             return dask.delayed(bound, pure=False)(chunk)
 
         return [
-            [task(chunks[i, j], rows, cols) for j, cols in enumerate(panels)]
+            [task(chunks[i * len(panels) + j], rows, cols) for j, cols in enumerate(panels)]
             for i, rows in enumerate(bands)
         ]
 
@@ -107,17 +115,35 @@ class DaskSource(Matrix):
             return np.block(grid)
         return sp.vstack([sp.hstack(band, format="csr") for band in grid], format="csr")
 
+    def entry_batches(self) -> Iterator[Entries]:
+        bands, panels = self._grid()
+        for rows, tasks in zip(bands, self._tasks(_load_chunk), strict=True):
+            for cols, task in zip(panels, tasks, strict=True):
+                yield block_entries(rows.start, cols.start, task.compute())
+
     def to_dask(self) -> da.Array:
-        meta = dask_chunk(blocks.zeros((0, 0), self.dtype, self.sparse))
-        heights, widths = (*self._array.chunks, (1,))[:2]
-        grid = [
-            [
-                da.from_delayed(dask.delayed(dask_chunk)(task), (height, width), meta=meta)
-                for task, width in zip(band, widths, strict=True)
-            ]
-            for band, height in zip(self._tasks(_load_chunk), heights, strict=True)
-        ]
-        return da.block(grid)
+        grid = self._tasks(_load_chunk)
+        name, graph = f"conform-{uuid.uuid4().hex}", merged_graph(itertools.chain(*grid))
+        for i, band in enumerate(grid):
+            for j, task in enumerate(band):
+                graph[name, i, j] = Task((name, i, j), dask_chunk, TaskRef(task.key))
+        return from_graph(graph, name, *self._grid(), self.dtype, self.sparse)
+
+
+def _delayed_chunks(array: da.Array) -> list[Delayed]:
+    """Row by row."""
+    if hasattr(array, "to_delayed"):
+        return list(array.to_delayed().flat)
+    # An array under query planning has only the protocol that all of Dask's collections share.
+    layer = f"chunks-{array.name}"
+    graph = HighLevelGraph.from_collections(layer, dict(array.__dask_graph__()))
+    return [Delayed(key, graph, layer=layer) for key in flatten(array.__dask_keys__())]
+
+
+def merged_graph(tasks: Iterable[Delayed]) -> dict[Any, Any]:
+    """One graph for all of them. The layers that they share are gone through once."""
+    layers = {name: layer for task in tasks for name, layer in task.dask.layers.items()}
+    return {key: value for layer in layers.values() for key, value in layer.items()}
 
 
 @write_tiles.register

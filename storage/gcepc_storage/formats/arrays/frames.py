@@ -1,4 +1,4 @@
-"""pandas frames and series, in which each cell is an entry."""
+"""pandas frames and series, in which each cell is an entry, and a missing one is NaN."""
 
 from __future__ import annotations
 
@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from ... import blocks
-from ...blocks import Block
-from ...errors import InputError, InputTypeError
-from ...in_memory import SparseInMemory, content_digest
-from ...windowed import Windowed
+from ...errors import InputTypeError
+from ...matrices.in_memory import SparseInMemory, content_digest
+from ...matrices.windowed import Windowed
+from ...memory import blocks
+from ...memory.blocks import Block
+from ...messages import some_of
+from ..digits import loses_digits, warn_of_lost_digits
 from .names import index_labels
-
-_MOST_NAMED = 8
 
 
 def open_frame(source: Any) -> Windowed:
@@ -25,9 +25,12 @@ def open_frame(source: Any) -> Windowed:
     name = "The series" if vector else "The frame"
     types = list(frame.dtypes)
     dtype = _common_dtype(frame, types, name)
-    _refuse_missing(frame, types, name)
+    if dtype.kind not in "fc" and _has_gaps(frame, types):
+        dtype = np.dtype(np.float64)
+    if dtype.kind in "fc":
+        _check_digits(frame, types, name)
     matrix: Windowed
-    if types and all(isinstance(t, pd.SparseDtype) and t.fill_value == 0 for t in types):
+    if types and all(map(_leaves_out_zeros, types)):
         matrix = SparseInMemory(_stored_entries(frame, blocks.sparse_dtype(dtype, name)), name)
     else:
         matrix = _DenseFrame(frame, dtype)
@@ -36,16 +39,17 @@ def open_frame(source: Any) -> Windowed:
     return matrix
 
 
+def _leaves_out_zeros(dtype: Any) -> bool:
+    if not isinstance(dtype, pd.SparseDtype):
+        return False
+    return not pd.isna(dtype.fill_value) and dtype.fill_value == 0
+
+
 def _numbers(dtype: Any) -> np.dtype | None:
     """The NumPy type of a column's values, if they are numbers."""
     plain = dtype.subtype if isinstance(dtype, pd.SparseDtype) else dtype
     plain = getattr(plain, "numpy_dtype", plain)
     return plain if isinstance(plain, np.dtype) and plain.kind in "biufc" else None
-
-
-def _listed(names: list[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
-    return ", ".join(names[:_MOST_NAMED]) + more
 
 
 def _common_dtype(frame: Any, types: list[Any], name: str) -> np.dtype:
@@ -56,26 +60,26 @@ def _common_dtype(frame: Any, types: list[Any], name: str) -> np.dtype:
         if found[dtype] is None
     ]:
         raise InputTypeError(
-            f"{name} has columns that are not numbers: {_listed(others)}. Drop or convert them, "
+            f"{name} has columns that are not numbers: {some_of(others)}. Drop or convert them, "
             "or make one the names of the rows with set_index."
         )
     kinds: list[Any] = list(found.values())
     return blocks.check_dtype(np.result_type(*kinds or [np.float64]), name)
 
 
-def _refuse_missing(frame: Any, types: list[Any], name: str) -> None:
-    """NaN among plain floats is a value. pandas.NA, or a gap in a sparse column, is none."""
+def _has_gaps(frame: Any, types: list[Any]) -> bool:
+    """Whether a column of a type without NaN lacks a value, as with pandas.NA."""
+    return any(
+        frame.iloc[:, at].hasnans for at, t in enumerate(types) if not isinstance(t, np.dtype)
+    )
 
-    def lacks_values(at: int, dtype: Any) -> bool:
-        if isinstance(dtype, pd.SparseDtype):
-            return bool(pd.isna(dtype.fill_value)) and frame.iloc[:, at].array.npoints < len(frame)
-        return not isinstance(dtype, np.dtype) and frame.iloc[:, at].hasnans
 
-    if holed := [repr(frame.columns[at]) for at, t in enumerate(types) if lacks_values(at, t)]:
-        raise InputError(
-            f"{name} has missing values in the columns {_listed(holed)}. Pass it with .fillna(0) "
-            "or another fill."
-        )
+def _check_digits(frame: Any, types: list[Any], name: str) -> None:
+    """Warn of integers that change as they become floating-point numbers."""
+    wide = (at for at, t in enumerate(types) if _numbers(t) in (np.int64, np.uint64))
+    columns = (frame.iloc[:, at].dropna() for at in wide)
+    if changed := [x.name for x in columns if loses_digits(x.to_numpy(_numbers(x.dtype)))]:
+        warn_of_lost_digits(name, changed)
 
 
 def _stored_entries(frame: Any, dtype: np.dtype) -> sp.csr_array:
@@ -94,10 +98,17 @@ class _DenseFrame(Windowed):
 
     def __init__(self, frame: Any, dtype: np.dtype) -> None:
         self._frame, self.shape, self.dtype = frame, frame.shape, dtype
+        self._plain = all(isinstance(t, np.dtype) for t in frame.dtypes)
 
     def fingerprint(self) -> str:
         return content_digest(self)
 
     def read(self, rows: range, cols: range) -> Block:
         window = self._frame.iloc[blocks.as_slice(rows), blocks.as_slice(cols)]
-        return window.to_numpy(self.dtype)
+        if self._plain or self.dtype.kind not in "fc":
+            return window.to_numpy(self.dtype)
+        # The frame's own conversion fails on pandas.NA for some mixtures of types.
+        block = np.empty(window.shape, self.dtype, order="F")
+        for at, (_, column) in enumerate(window.items()):
+            block[:, at] = column.to_numpy(self.dtype, na_value=np.nan)
+        return block

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...errors import InputError, MissingDependencyError
-from ...location import Location
+from ...places.location import Location
 from ..files import naming_damage, not_visible, rewritten
 from ..scattered import ScatteredFile
 from .chunked import ChunkedArray
@@ -123,6 +123,7 @@ class _Dataset(ChunkedArray):
         self.tree, self.path, self.sources = tree, path, sources
         self.shape, self.dtype, self.chunks, self.packing = self._header(dataset)
         self.slow_to_reach = tree.remote is not None
+        self.slow_to_decode = dataset.compression in ("gzip", "szip", "lzf")
 
     def _header(self, dataset: Any) -> tuple[Any, ...]:
         shape, dtype = dataset.shape or (), dataset.dtype

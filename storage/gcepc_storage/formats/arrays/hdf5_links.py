@@ -17,6 +17,7 @@ from typing import Any
 import h5py
 
 from ...errors import DamagedError, InputError, NotFoundError, StoreError
+from .hdf5_filters import load_filters
 
 _DEEPEST = 16
 """The most links in a chain, as in HDF5. It stops circles."""
@@ -72,6 +73,7 @@ class Links:
     def check_storage(self, dataset: Any, rows: slice | None = None, depth: int = 0) -> None:
         """Raise unless all is there that holds the dataset, or at least these rows of it."""
         self._limit(depth)
+        load_filters(dataset, self._name)
         if dataset.is_virtual:
             self._check_virtual(dataset, rows, depth)
         elif dataset.external:

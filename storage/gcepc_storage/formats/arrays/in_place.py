@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from ... import blocks
-from ...blocks import Block, sparse_dtype
-from ...csr import CsrArrays
 from ...errors import InputError, damaged
-from ...in_memory import content_digest
-from ...location import Location
-from ...matrix import DENSE_TILE_WIDTH, SLAB_BYTES
+from ...matrices.in_memory import content_digest
+from ...matrices.matrix import DENSE_TILE_WIDTH, SLAB_BYTES, Source
+from ...matrices.windowed import Windowed
+from ...memory import blocks
+from ...memory.blocks import Block, sparse_dtype
+from ...memory.csr import CsrArrays
+from ...places.location import Location
 from ...store.copying import cut_to_tile_width
-from ...windowed import Windowed
 from ..sequential import MAX_ENTRIES
 from ..stamp import stamp, stamps
 from .chunked import ChunkedArray, aligned, overhead
@@ -46,6 +46,7 @@ class InPlace(Windowed):
         size = sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
         copied = arrays[0].slow_to_reach and size <= _LARGEST_COPIED
         self.shared = location is not None and not copied
+        self.slow_to_read = any(x.slow_to_reach or x.slow_to_decode for x in arrays)
         self.name = "/".join(filter(None, [str(location), inner])) if location else f"The {format}"
         self._packing = arrays[0].packing
 
@@ -66,6 +67,14 @@ class InPlace(Windowed):
     def details(self) -> dict[str, Any]:
         path = {"path": self.inner} if self.inner else {}
         return {**path, **(self._packing.details() if self._packing else {})}
+
+    def sources(self) -> list[Source]:
+        found = [Source(file) for array in self._arrays for file in array.unlisted_files()]
+        if (place := self.location) is None:
+            return [*self.backing, *found]
+        if self.inner and not place.is_file():
+            return [Source(place, watched=False), Source(place / self.inner), *found]
+        return [Source(place), *found]
 
     def fingerprint(self) -> str | None:
         if self.location is None:

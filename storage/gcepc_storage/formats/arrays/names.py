@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -9,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ... import blocks
-from ...labels import Labels
+from ...matrices.labels import Labels
+from ...memory import blocks
+from ...messages import shortened
 from .tree import as_text
 
 Slices = Callable[[slice], np.ndarray]
@@ -49,7 +51,7 @@ def _gathered(length: int, read: Callable[[], Iterable[np.ndarray]], source: str
     import pyarrow as pa
 
     try:
-        parts = [_arrow(part) for part in read()]
+        parts = [as_arrow(part) for part in read()]
         if len({part.type for part in parts}) > 1:
             parts = [part.cast(pa.large_string()) for part in parts]
         names = pa.concat_arrays(parts or [pa.array([], pa.large_string())])
@@ -59,14 +61,14 @@ def _gathered(length: int, read: Callable[[], Iterable[np.ndarray]], source: str
     except MemoryError:
         raise
     except Exception as error:
-        cause = str(error).rstrip(".")
+        cause = shortened(str(error)).rstrip(".")
     warnings.warn(
         f"The names in {source} cannot be used, so positions stand for them: {cause}.", stacklevel=2
     )
     return pa.array(np.arange(length, dtype=np.int64))
 
 
-def _arrow(names: np.ndarray) -> Any:
+def as_arrow(names: np.ndarray) -> Any:
     import pyarrow as pa
 
     if names.dtype.kind in "iu" and names.max(initial=0) <= np.iinfo(np.int64).max:
@@ -100,6 +102,29 @@ def index_labels(index: Any) -> Labels | None:
             return np.asarray(part, f"{part.dtype.kind}8")
         return np.where(part.isna(), np.array(None), part.to_numpy(object))
 
-    if are_positions(names, len(index)):
+    # Sorting may leave both ends in place, and integers are quickly compared in full.
+    in_order = index.dtype.kind not in "iu" or index.is_monotonic_increasing
+    if in_order and are_positions(names, len(index)):
         return None
     return lazy_labels(len(index), lambda: in_steps(names, len(index)), "the index")
+
+
+def integers_if_plain(names: Any) -> Any:
+    """A PyArrow array of text, as int64 if that changes none of the names."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    # A cast is slow to refuse many texts, and the first few spare most lists a copy.
+    digits = (pc.ascii_is_decimal(pc.ascii_ltrim(x, "-")) for x in (names[:_FIRST_LOOK], names))
+    if len(names) and not any(found.false_count for found in digits):
+        with contextlib.suppress(pa.ArrowInvalid):
+            if (numbers := names.cast(pa.int64())).cast(names.type).equals(names):
+                return numbers
+    return names
+
+
+def text_labels(names: Any) -> Labels | None:
+    """From a PyArrow array of text. None if it is empty, or only counts 0, 1, 2, …."""
+    names = integers_if_plain(names)
+    counts = names.type == "int64" and np.array_equal(names, np.arange(len(names)))
+    return Labels.of(names) if len(names) and not counts else None

@@ -8,10 +8,11 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from ... import blocks
 from ...errors import DamagedError
-from ...location import Location
+from ...memory import blocks
+from ...places.location import Location
 from ..files import naming_damage, rewritten
+from ..probe import Probe
 from ..scattered import ScatteredFile
 from .chunked import ChunkedArray
 from .in_place import DenseInPlace
@@ -35,7 +36,8 @@ def read_header(file: IO[bytes]) -> Header:
     return Header(*np.lib.format.read_array_header_2_0(file))
 
 
-def open_npy(location: Location) -> DenseInPlace:
+def open_npy(probe: Probe) -> DenseInPlace:
+    location = probe.location
     array = _Npy(location)
     matrix = DenseInPlace(array, location, "", "NumPy file")
     if array.size < array.offset + math.prod(array.shape) * array.dtype.itemsize:

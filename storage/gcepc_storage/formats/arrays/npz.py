@@ -10,13 +10,15 @@ from typing import IO, Any
 
 import numpy as np
 
-from ... import blocks
-from ...blocks import sparse_dtype
-from ...entries import Entries
 from ...errors import InputError, damaged
-from ...location import Location
-from ...store import sorting
+from ...matrices import sorting
+from ...memory import blocks
+from ...memory.blocks import sparse_dtype
+from ...memory.entries import Entries
+from ...messages import brief, some_of
+from ...places.location import Location
 from ..files import naming_damage, open_random, rewritten
+from ..probe import Probe
 from ..sequential import MAX_ENTRIES, Sequential
 from .npy import read_header
 
@@ -63,6 +65,10 @@ class _Archive:
         return _Member(self._stack.enter_context(self._zip.open(f"{name}.npy")))
 
 
+def open_npz(probe: Probe) -> SparseNpz:
+    return SparseNpz(probe.location)
+
+
 class SparseNpz(Sequential):
     sparse = True
 
@@ -73,7 +79,7 @@ class SparseNpz(Sequential):
             scipy = "fill_value" not in names
             if not {"data", "shape", "format" if scipy else "fill_value"} <= names:
                 raise InputError(
-                    f"{location} holds the arrays {', '.join(archive.names[:12])}, not a sparse "
+                    f"{location} holds the arrays {some_of(archive.names)}, not a sparse "
                     "matrix. Write it with scipy.sparse.save_npz, or a dense one with numpy.save."
                 )
             sides = archive["shape"].whole().astype(object).tolist()
@@ -103,7 +109,9 @@ class SparseNpz(Sequential):
         label = archive["format"].whole()[0]
         layout = label.decode() if isinstance(label, bytes) else str(label)
         if layout not in ("csr", "csc", "coo", "bsr", "dia"):
-            raise damaged(self.location, f"its format is {layout!r}, which SciPy does not save")
+            raise damaged(
+                self.location, f"its format is {brief(layout)}, which SciPy does not save"
+            )
         # A one-dimensional CSR array is one row, and so the CSC form of one column.
         return "csc" if self.vector and layout == "csr" else layout
 

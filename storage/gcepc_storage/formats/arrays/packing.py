@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from ...messages import brief
 
 PACKING_ATTRIBUTES = "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"
 
@@ -51,8 +52,8 @@ def packing_of(dtype: np.dtype, attributes: Mapping[str, Any], name: str) -> Pac
         found = _numbers(given)
         if given is not None and (len(found) != 1 or found[0].dtype.kind == "c"):
             raise InputError(
-                f"{name} has the attribute {key} = {given!r}, which is not a number. Correct it, "
-                "or remove it to read the values as they are stored."
+                f"{name} has the attribute {key} = {brief(given)}, which is not a number. Correct "
+                "it, or remove it to read the values as they are stored."
             )
         return found
 

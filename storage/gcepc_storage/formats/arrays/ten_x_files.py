@@ -6,7 +6,8 @@ import re
 from typing import NamedTuple
 
 from ...errors import InputError
-from ...location import Location
+from ...messages import some_of
+from ...places.location import Location
 
 GENE_EXPRESSION = "Gene Expression"
 """The type of the features that are read. Antibodies and guides are left out, as by scanpy."""
@@ -41,6 +42,6 @@ def ten_x_prefix(folder: Location) -> str | None:
     if len(prefixes) > 1:
         raise InputError(
             f"{folder} holds {len(prefixes)} 10x matrices, with the prefixes "
-            f"{', '.join(prefixes[:8])}. Name one, as in {folder / prefixes[0]}."
+            f"{some_of(prefixes)}. Name one, as in {folder / prefixes[0]}."
         )
     return prefixes[0] if prefixes else None

@@ -9,16 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from ...entries import Entries
 from ...errors import InputError
-from ...location import Location
+from ...matrices.matrix import Source
+from ...memory.entries import Entries
+from ...places.location import Location
 from ..files import not_visible, rewritten
+from ..probe import Probe
 from ..sequential import Sequential
 from ..stamp import stamp
 from ..tables.lines import TextFile
 from ..tables.matrix_market import MatrixMarket
 from .names import lazy_labels
-from .ten_x_files import GENE_EXPRESSION, ten_x_files
+from .ten_x_files import GENE_EXPRESSION, ten_x_files, ten_x_prefix
+
+
+def open_ten_x_folder(probe: Probe) -> TenXFolder:
+    return TenXFolder(probe.location, probe.inner or ten_x_prefix(probe.location) or "")
 
 
 class TenXFolder(Sequential):
@@ -46,6 +52,9 @@ class TenXFolder(Sequential):
 
     def details(self) -> dict[str, Any]:
         return {} if self._kept.all() else {"other features left out": int((~self._kept).sum())}
+
+    def sources(self) -> list[Source]:
+        return [Source(self.location), Source(self._features)]
 
     def fingerprint(self) -> str:
         facts = super().fingerprint(), stamp(self._features)

@@ -7,8 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...errors import DamagedError, GcepcError, InputError
-from ...labels import Labels
-from ...windowed import Windowed
+from ...matrices.labels import Labels
+from ...matrices.windowed import Windowed
+from ...messages import some_of
 from .anndata_layout import open_csr
 from .anndata_names import stored_names
 from .chunked import ChunkedArray
@@ -31,7 +32,7 @@ def open_ten_x(tree: Tree, inner: str) -> Windowed | None:
     groups = [g for g in (inner, *(join(inner, name) for name in below)) if _is_ten_x(tree, g)]
     if len(groups) > 1:
         raise InputError(
-            f"{name_of(tree, inner)} holds a 10x matrix for each of {', '.join(groups)}. Name one, "
+            f"{name_of(tree, inner)} holds a 10x matrix for each of {some_of(groups)}. Name one, "
             f"as in {name_of(tree, groups[0])}."
         )
     return _open_group(tree, groups[0]) if groups else None

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, Protocol, TypeAlias
 
-from ...location import Location
+from ...places.location import Location
 from .chunked import ChunkedArray
 
 Node: TypeAlias = ChunkedArray | Mapping[str, Any] | None

@@ -12,9 +12,9 @@ from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 from ...errors import NotFoundError, StoreError
-from ...location import Location
-from ...web import ZARR_METADATA
-from ..files import for_each, not_visible, open_random, read_part, refuse_dangling
+from ...places.location import Location
+from ...places.web import ZARR_METADATA
+from ..files import for_each, not_visible, open_random, read_part, refuse_dangling, size_for_parts
 from .tree import join
 
 _LOCAL_HEADER = struct.Struct("<26xHH")
@@ -71,6 +71,9 @@ class Folder:
 
 class _OpenArchive:
     def __init__(self, location: Location) -> None:
+        if not location.listable:
+            # This refuses a large file that each task would have to download whole.
+            read_part(location, size_for_parts(location) - 1)
         stack = contextlib.ExitStack()
         weakref.finalize(self, stack.close)
         self.lock, self.version = threading.Lock(), _version(location)

@@ -11,7 +11,7 @@ import zarr
 from zarr.abc.store import OffsetByteRequest, RangeByteRequest, Store
 
 from ...errors import GcepcError
-from ...web import ZARR_METADATA
+from ...places.web import ZARR_METADATA
 from ..files import not_visible
 from .zarr_files import Files
 

@@ -8,8 +8,8 @@ import numpy as np
 import zarr
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
-from ...location import Location
-from ...windowed import Windowed
+from ...matrices.windowed import Windowed
+from ...places.location import Location
 from .anndata_layout import open_element
 from .chunked import ChunkedArray
 from .tree import Node

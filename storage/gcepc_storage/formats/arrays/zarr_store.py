@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ... import blocks
 from ...errors import InputError
-from ...location import Location
+from ...memory import blocks
+from ...places.location import Location
 from ..files import naming_damage, rewritten
 from .chunked import ChunkedArray
 from .packing import PACKING_ATTRIBUTES, Packing, packing_of

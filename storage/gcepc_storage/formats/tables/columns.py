@@ -7,11 +7,13 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from ...errors import InputError
+from ...messages import brief, some_of
+from .options import spelled
 
 OWN_NAMES = ["row", "column", "value"]
 """The columns of the tables that `convert` writes."""
 
-HOW = "columns=(row, column, value) (--columns), by name or by position from 0"
+COLUMNS_OPTION = "columns=(row, column, value) (--columns), by name or by position from 0"
 
 _INDEX_NAMES = [
     ("row|rows|r", "col|cols|column|columns|c"),
@@ -35,6 +37,8 @@ _SPARE = (
 )
 """What says which entry a line is, or when it was made."""
 
+_REMARKS = "remarks?|comments?|notes?|memo|description"
+_NO_LETTER = re.compile(r"[\W_]")
 _IDENTIFIER = re.compile(r"([\W_](?i:id)|[a-z]I[dD])$")
 
 
@@ -73,9 +77,19 @@ def names_entries(names: Sequence[str]) -> bool:
     )
 
 
+def is_remark(name: str) -> bool:
+    return bool(_matches([name], _REMARKS))
+
+
+def is_series(names: Sequence[str]) -> bool:
+    """Whether names differ only in a number at their end, as s1, s2 and s3 do."""
+    stems = {re.sub(r"\d+$", "#", name) for name in names}
+    return len(names) > 1 and len(stems) == 1 and stems.pop().endswith("#")
+
+
 def _matches(names: Sequence[str], pattern: str) -> list[int]:
-    plain = (re.sub(r"[\W_]", "", name.lower()) for name in names)
-    return [at for at, name in enumerate(plain) if re.fullmatch(pattern, name)]
+    fits = re.compile(pattern).fullmatch
+    return [at for at, name in enumerate(names) if fits(_NO_LETTER.sub("", name.lower()))]
 
 
 def choose_columns(
@@ -85,68 +99,95 @@ def choose_columns(
     where: str,
     levels: Sequence[int] = (),
     keys: Collection[int] = (),
+    texts: Collection[int] = (),
 ) -> Choice:
     """The columns that were asked for, or else those that the names or the order suggest.
 
     `candidates` are the positions that hold anything, in the table's own order. Among them,
     `levels` are the index of a pandas frame and `keys` are what folders are partitioned by.
-    `where` begins a message.
+    `texts` hold no numbers. `where` begins a message.
     """
     if wanted is not None:
         width = max(len(names or ()), max(candidates) + 1)
-        chosen = [_position(column, names, width, where) for column in wanted]
+        chosen = [position_of(column, names, width, where, "columns") for column in wanted]
         if len(set(chosen)) < len(chosen):
             raise InputError(f"{where}: columns= (--columns) names one column twice.")
         return Choice(chosen)
-    if names and (choice := _by_names(names, list(candidates), levels, {*levels, *keys})):
-        return choice
-    if not names and len(candidates) in (2, 3):
-        return Choice(list(candidates))
-    found = f"the columns {', '.join(map(repr, names))}" if names else f"{len(candidates)} columns"
+    if names:
+        choice = _by_names(names, list(candidates), levels, {*levels, *keys})
+        remarks = {at for at in texts if is_remark(names[at])}
+        if not choice and remarks and (kept := [at for at in candidates if at not in remarks]):
+            choice = _by_names(names, kept, levels, {*levels, *keys})
+    else:
+        choice = Choice(list(candidates)) if len(candidates) in (2, 3) else None
+    if choice:
+        return _with_value_last(choice, names or [], texts)
+    found = f"the columns {_listed(names)}" if names else f"{len(candidates)} columns"
     raise InputError(
-        f"{where}: the table has {found}, and is read as triplets. Say which to use with {HOW}; "
-        "leave out the value for a matrix of ones."
+        f"{where}: the table has {found}, and is read as triplets. Say which to use with "
+        f"{COLUMNS_OPTION}; leave out the value for a matrix of ones. If it is a dense matrix, "
+        'pass format="dense" (--format dense).'
     )
+
+
+def _with_value_last(choice: Choice, names: Sequence[str], texts: Collection[int]) -> Choice:
+    """Before two columns of text, numbers can only be the value, unless they are named as an id."""
+    first, *others = choice.positions
+    if len(others) != 2 or first in texts or not all(at in texts for at in others):
+        return choice
+    name = names[first] if names else ""
+    is_index = _matches([name], _SPARE) or _nouns([name]) or _IDENTIFIER.search(name)
+    return choice if is_index or names_indices(names) else Choice([*others, first])
+
+
+def _listed(names: Sequence[str]) -> str:
+    return some_of([repr(name) for name in names])
 
 
 def _by_names(
     names: Sequence[str], usable: list[int], levels: Sequence[int], keys: set[int]
 ) -> Choice | None:
+    """By the rules of docs/tables.md: names with a known role, no spare columns, then the order."""
     indices = names_indices(names)
     numbering = set(_matches(names, _ROW_NUMBERS)) & {usable[0], *levels}
     numbering |= {at for at in _matches(names, _ROW_NUMBERS) if names[at]}
-    things = _nouns(names)
+    nouns = _nouns(names)
     # The two levels of a pandas index are the indices, unless the other columns are named so.
     paired = len(levels) == 2 and (len(usable) <= 3 or not numbering & {*levels})
-    if not indices and paired and len({*things} - {*levels}) < 2:
+    if not indices and paired and len({*nouns} - {*levels}) < 2:
         indices = levels[0], levels[1]
     if len(usable) > 2:
         usable = [at for at in usable if at not in numbering]
-    free = [at for at in usable if at not in (indices or ())]
-    value = [at for at in _matches(names, _VALUE_NAMES) if at in free]
+    unassigned = [at for at in usable if at not in (indices or ())]
+    value = [at for at in _matches(names, _VALUE_NAMES) if at in unassigned]
     if not value and (indices or len(usable) > 2):
-        value = [at for at in _matches(names, _LIKELY_VALUE_NAMES) if at in free]
+        value = [at for at in _matches(names, _LIKELY_VALUE_NAMES) if at in unassigned]
     value = value if len(value) == 1 else []
-    others = [at for at in free if at not in value]
-    plain = [at for at in others if at not in _matches(names, _SPARE)]
+    others = [at for at in unassigned if at not in value]
+    spare = set(_matches(names, _SPARE))
+    essential = [at for at in others if at not in spare]
     if indices:
-        rest = [at for at in plain if at not in keys and not _IDENTIFIER.search(names[at])]
-        return Choice([*indices, *(value or rest)]) if value or len(rest) <= 1 else None
-    inner = [at for at in plain if at not in keys or at in things]
-    if len(inner) + len(value) >= 3 or len(set(inner) & set(things)) == 2:
-        plain = inner
-    if value and len(things) == 2 and {*things} <= {*plain}:
-        plain = [at for at in plain if at in things]
-    if len(plain) < 2:
+        value = value or [
+            at for at in essential if at not in keys and not _IDENTIFIER.search(names[at])
+        ]
+        return Choice([*indices, *value]) if len(value) <= 1 else None
+    without_keys = [at for at in essential if at not in keys or at in nouns]
+    if len(without_keys) + len(value) >= 3 or len(set(without_keys) & set(nouns)) == 2:
+        essential = without_keys
+    if value and len(nouns) == 2 and {*nouns} <= {*essential}:
+        essential = [at for at in essential if at in nouns]
+    if len(essential) < 2:
         # A time or an id can be an index, though never the value.
-        value = value or [at for at in others[2:] if at in plain]
+        value = value or [at for at in others[2:] if at in essential]
         return Choice(others[:2] + value) if len(others) >= 2 and len(usable) <= 3 else None
-    if len(plain) + len(value) > 3 or any(_IDENTIFIER.search(names[at]) for at in plain[2:]):
+    if len(essential) + len(value) > 3 or any(
+        _IDENTIFIER.search(names[at]) for at in essential[2:]
+    ):
         return None
-    if len(usable) == 3 and len(plain + value) == 2 and plain[1] == usable[2] not in things:
-        spare = next(names[at] for at in usable if at not in plain)
-        return Choice(usable, f"{spare!r} is read as an index, though it may be a spare column")
-    return Choice(plain + value)
+    if len(usable) == 3 and len(essential + value) == 2 and essential[1] == usable[2] not in nouns:
+        left_over = brief(next(names[at] for at in usable if at not in essential))
+        return Choice(usable, f"{left_over} is read as an index, though it may be a spare column")
+    return Choice(essential + value)
 
 
 def rows_first(names: Sequence[str], positions: Sequence[int]) -> list[int]:
@@ -155,25 +196,28 @@ def rows_first(names: Sequence[str], positions: Sequence[int]) -> list[int]:
     return sorted(positions, key=lambda at: (at in cols) - (at in rows))
 
 
-def _position(column: int | str, names: Sequence[str] | None, width: int, where: str) -> int:
+def position_of(
+    column: int | str, names: Sequence[str] | None, width: int, where: str, option: str
+) -> int:
+    """Of a column that an option gives by its name or its position."""
     if isinstance(column, int):
         if not 0 <= column < width:
             raise InputError(
-                f"{where}: there is no column {column}. The positions in columns= (--columns) "
-                f"run from 0 to {width - 1}."
+                f"{where}: there is no column {column}. The positions in {spelled(option)} run "
+                f"from 0 to {width - 1}."
             )
         return column
     if not names:
         raise InputError(
-            f"{where}: no header was found, so there is no column {column!r}. Give positions in "
-            "columns= (--columns), or pass header=True (--header)."
+            f"{where}: no header was found, so there is no column {brief(column)}. Give positions "
+            f"in {spelled(option)}, or pass header=True (--header)."
         )
     found = [at for at, name in enumerate(names) if name == column] or [
         at for at, name in enumerate(names) if name.casefold() == column.strip().casefold()
     ]
     if len(found) != 1:
         raise InputError(
-            f"{where}: {len(found) or 'no'} columns are named {column!r}. The names are "
-            f"{', '.join(map(repr, names))}. Use {HOW}."
+            f"{where}: {len(found) or 'no'} columns are named {brief(column)}. The names are "
+            f"{_listed(names)}. Use {spelled(option)}, by name or by position from 0."
         )
     return found[0]

@@ -14,11 +14,14 @@ from pathlib import PurePosixPath
 from typing import IO, Any
 
 from ...errors import InputError
-from ...location import Location
+from ...messages import some_of
+from ...places.location import Location
+from ..files import changed
 
 _UNPACK = "Decompress or unpack it first, since it is not read from start to end."
 _EXPORT = "Save the matrix as Matrix Market, or its entries as CSV or Parquet."
 _MATLAB = "Load it with {}, and pass the matrix, or save that with scipy.io.mmwrite."
+_NETWORKX = "Load it with networkx.read_{}, and pass networkx.to_scipy_sparse_array of that."
 _NOT_TEXT = {
     rb"MATLAB 7\.3": ("a MATLAB 7.3 file", _MATLAB.format("mat73.loadmat or h5py")),
     rb"MATLAB \d\.\d MAT": ("a MATLAB file", _MATLAB.format("scipy.io.loadmat")),
@@ -34,6 +37,24 @@ _NOT_TEXT = {
     rb"SQLite format 3": ("an SQLite database", _EXPORT),
     rb"CDF[\x01\x02\x05]": ("a classic NetCDF file", _EXPORT),
     rb"\xd0\xcf\x11\xe0": ("an Excel or other Office file", "Save the sheet as CSV."),
+    rb"\x6c\x1b[\x00\x01\x02\x10]": (
+        "a PLINK .bed or .pgen file",
+        "Load it with bed_reader or pgenlib, and pass the array or save that as .npy.",
+    ),
+    rb"##fileformat=VCF|BCF\x02": (
+        "a VCF file",
+        "Make a table of genotypes with plink2 --export A.",
+    ),
+    rb"(?s)\d+ \d+\n[^ \n]+ [^\n]{0,400}[\x00-\x08\x0e-\x19]": (
+        "word2vec's binary format",
+        "Load it with gensim, and write it with save_word2vec_format(path, binary=False).",
+    ),
+    rb'(?s).{4}\0{4}\{"': ("a safetensors file", "Load the tensor, and save it as .npy."),
+    rb"FPB1\r\n": ("chemfp's binary FPB", "Convert it to FPS with fpcat."),
+    rb"(?i)(\s*%.*\n)*\s*@relation\s": ("Weka's ARFF", "Load it with scipy.io.arff.loadarff."),
+    rb"(?i)\s*\*(vertices|network)\s": ("a Pajek network", _NETWORKX.format("pajek")),
+    rb"(Creator .*\s+)?graph\s+\[": ("a GML network", _NETWORKX.format("gml")),
+    rb"(?s)\s*<.*<(graphml|gexf)": ("GraphML or GEXF", _NETWORKX.format("graphml or read_gexf")),
     rb"version \S+git-lfs": ("a Git LFS pointer", "Fetch its content with 'git lfs pull'."),
     rb"(?i)\s*<(!doctype|html|\?xml)": ("a web page or XML", "If it was fetched, check the URL."),
     rb'[\s\[]*\{\s*"[^"]*"\s*:': ("JSON", _EXPORT),
@@ -65,7 +86,7 @@ _DECOMPRESSORS: dict[bytes, Any] = {
 def find_text(location: Location) -> str | None:
     """The member to read if the file is a tar archive. Refuses known formats that are not text."""
     member, head = None, _head(location, None)
-    if head[257:263] in (b"ustar\0", b"ustar "):
+    if is_tar(head):
         member = _only_matrix(location)
         head = _head(location, member)
     for magic, (kind, remedy) in _NOT_TEXT.items():
@@ -75,6 +96,10 @@ def find_text(location: Location) -> str | None:
         # Version 4 has no mark of its own.
         raise InputError(f"{location} is a MATLAB file. {_MATLAB.format('scipy.io.loadmat')}")
     return member
+
+
+def is_tar(head: bytes) -> bool:
+    return head[257:263] in (b"ustar\0", b"ustar ")
 
 
 def _head(location: Location, member: str | None) -> bytes:
@@ -97,7 +122,7 @@ def open_text(location: Location, member: str | None) -> Iterator[IO[bytes]]:
                 archive = stack.enter_context(_archive(file))
                 found = (archive.extractfile(m) for m in archive if m.name == member)
                 if (inner := next(found, None)) is None:
-                    raise InputError(f"{location} has changed since it was opened. Open it again.")
+                    raise changed(location)
                 file = inner
             yield file
         except (EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, OSError) as error:
@@ -133,6 +158,6 @@ def _only_matrix(location: Location) -> str:
         if all(re.fullmatch(extra, str(paths[name])) for name in found[1:]):
             return found[0]
     raise InputError(
-        f"{location} is a tar archive of {', '.join(names[:8]) or 'nothing'}, not of one matrix. "
+        f"{location} is a tar archive of {some_of(names) or 'nothing'}, not of one matrix. "
         "Unpack it, and name the file to read."
     )

@@ -9,7 +9,7 @@ from __future__ import annotations
 import csv
 import dataclasses
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -42,7 +42,7 @@ _BYTES_PER_THREAD = 2**19
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class LineFormat:
     """How the lines of a table are built."""
 
     delimiter: str
@@ -59,7 +59,7 @@ class Layout:
 class TableParser:
     """Parses the chunks of one pass over a file, in order."""
 
-    def __init__(self, file: TextFile, layout: Layout) -> None:
+    def __init__(self, file: TextFile, layout: LineFormat) -> None:
         self._file, self._layout = file, layout
         self._marks = dict.fromkeys(layout.kinds, layout.decimal)
         self._types = {at: _TYPES.get(kind, pa.int64()) for at, kind in layout.kinds.items()}
@@ -72,7 +72,7 @@ class TableParser:
         fields = self._split(lines, numbers)
         starts = fields.offsets.to_numpy()[:-1]
         texts = {at: fields.values.take(starts + at) for at in self._layout.kinds}
-        return [self._convert(at, text, numbers) for at, text in texts.items()], numbers
+        return [self.convert(at, text, numbers) for at, text in texts.items()], numbers
 
     def _parse_clean(self, chunk: Chunk) -> list[np.ndarray] | None:
         layout, content = self._layout, chunk.content
@@ -119,14 +119,12 @@ class TableParser:
         counts = pc.list_value_length(fields).to_numpy()
         if len(wrong := np.flatnonzero((counts < fewest) | (counts > layout.width))):
             at = int(wrong[0])
-            raise self._miscounted(numbers[at], lines[at].as_py(), int(counts[at]))
+            line, count = lines[at].as_py(), int(counts[at])
+            raise miscounted(self._file, numbers[at], line, count, layout.expected)
         return fields
 
-    def _miscounted(self, number: int, line: str, count: int) -> InputError:
-        found = f"{count} field{'s' * (count != 1)}"
-        return self._file.error(number, f"{quoted(line)} has {found}, but {self._layout.expected}")
-
-    def _convert(self, column: int, texts: pa.Array, numbers: Any) -> np.ndarray:
+    def convert(self, column: int, texts: pa.Array, numbers: Any) -> np.ndarray:
+        """The texts of a column as numbers. `numbers` gives the line of each, for a message."""
         kind = self._layout.kinds[column]
         advice = f" {self._layout.for_indices}".rstrip() if kind == INDEX else ""
         texts = pc.ascii_trim_whitespace(texts)
@@ -161,7 +159,7 @@ class TableParser:
             raise self._file.error(numbers[at], f"{cause}, but {self._layout.expected}{advice}")
         if np.isinf(reals).any():
             refuse(
-                np.isinf(reals) & ~_mask(pc.match_substring(texts, "inf", ignore_case=True)),
+                np.isinf(reals) & ~flags(pc.match_substring(texts, "inf", ignore_case=True)),
                 "is beyond the range of float64, which ends at 1.8e308. Scale the matrix, or "
                 "write inf if infinity is meant.",
             )
@@ -188,13 +186,13 @@ class TableParser:
         mark = self._marks[column]
         if mark == "." and not _may_hold(texts, ","):
             return texts
-        found = {m: _mask(pc.match_substring(texts, m)) for m in ".," if _may_hold(texts, m)}
+        found = {m: flags(pc.match_substring(texts, m)) for m in ".," if _may_hold(texts, m)}
         present = [m for m in found if found[m].any()]
         if mark is None and present:
             mark = min(present, key=lambda m: int(np.argmax(found[m])))
             usual = "," if self._layout.delimiter == ";" else "."
             if mark != usual or (mark == "," and self._layout.kinds[column] == INDEX):
-                grouped = _mask(pc.match_substring_regex(texts, _THOUSANDS))
+                grouped = flags(pc.match_substring_regex(texts, _THOUSANDS))
                 if grouped[found[mark]].all():
                     at = int(np.argmax(found[mark]))
                     raise self._file.error(
@@ -212,6 +210,12 @@ class TableParser:
                 "Use one mark, which decimal= (--decimal) can name, and no thousands separators.",
             )
         return pc.replace_substring(texts, ",", ".") if "," in present else texts
+
+
+def miscounted(file: TextFile, number: int, line: str, count: int, expected: str) -> InputError:
+    return file.error(
+        number, f"{quoted(line)} has {count} field{'s' * (count != 1)}, but {expected}"
+    )
 
 
 def read_csv(
@@ -249,6 +253,10 @@ def is_number(field: str) -> bool:
     return bool(_NUMBER.fullmatch(field))
 
 
+def count_numbers(fields: Iterable[str]) -> int:
+    return sum(map(is_number, fields))
+
+
 def count_records(file: TextFile, first_line: int, delimiter: str) -> int:
     return sum(len(records(chunk, delimiter)[1]) for chunk in file.chunks(first_line))
 
@@ -264,11 +272,11 @@ def records(chunk: Chunk, delimiter: str) -> tuple[pa.Array, np.ndarray]:
             lines = pc.replace_substring_regex(lines, r"\s[#%].*", "")
     lines = pc.ascii_rtrim(lines, _BLANKS + delimiter)
     bare = pc.ascii_ltrim(lines, _BLANKS + delimiter + '"')
-    kept = _mask(pc.not_equal(bare, ""))
+    kept = flags(pc.not_equal(bare, ""))
     if marked:
         starts = pc.ascii_ltrim(lines, _BLANKS + '"')
-        comments = np.any([_mask(pc.starts_with(starts, m)) for m in COMMENT_MARKS], axis=0)
-        kept &= ~comments | _mask(pc.match_substring_regex(starts, SPREADSHEET_ERROR))
+        comments = np.any([flags(pc.starts_with(starts, m)) for m in COMMENT_MARKS], axis=0)
+        kept &= ~comments | flags(pc.match_substring_regex(starts, SPREADSHEET_ERROR))
     return lines.filter(kept), np.flatnonzero(kept) + chunk.lines.start
 
 
@@ -296,8 +304,8 @@ def _may_hold(texts: pa.Array, mark: str) -> bool:
     return content is not None and mark.encode() in content.to_pybytes()
 
 
-def _mask(flags: pa.Array) -> np.ndarray:
-    mask: np.ndarray = flags.to_numpy(zero_copy_only=False, writable=True)
+def flags(booleans: pa.Array) -> np.ndarray:
+    mask: np.ndarray = booleans.to_numpy(zero_copy_only=False, writable=True)
     return mask
 
 
@@ -318,7 +326,7 @@ def _complex(texts: pa.Array) -> np.ndarray | None:
     if real is None or imag is None:
         return None
     values = real.astype(np.complex128)
-    values.imag = np.where(_mask(pc.equal(found.field("minus"), "-")), -imag, imag)
+    values.imag = np.where(flags(pc.equal(found.field("minus"), "-")), -imag, imag)
     return values
 
 

@@ -9,9 +9,9 @@ from __future__ import annotations
 import numpy as np
 import pyarrow as pa
 
-from ... import blocks
+from ...compiled.jit import compiled, u64
 from ...errors import BudgetError
-from ...jit import compiled, u64
+from ...memory import blocks
 
 MAX_NAMES = 2**30
 

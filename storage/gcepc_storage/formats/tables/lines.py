@@ -11,7 +11,8 @@ from collections.abc import Generator, Iterator
 import numpy as np
 
 from ...errors import InputError
-from ...location import Location
+from ...messages import shortened
+from ...places.location import Location
 from .containers import find_text, open_text
 
 CHUNK_BYTES = 4 * 2**20
@@ -19,6 +20,10 @@ MAX_LINE_BYTES = 16 * 2**20
 COMMENT_MARKS = "#", "%"
 SPREADSHEET_ERROR = r"^#(N/A|[A-Z][A-Z/0]*[!?])"
 """A cell such as #DIV/0!, whose line must be refused, not skipped as a comment."""
+
+GUESSED_ENCODING = (
+    "it is not UTF-8, so its names are read as Windows-1252. If they look wrong, save it as UTF-8."
+)
 
 _HEAD_BYTES = 2**16
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
@@ -114,7 +119,7 @@ class TextFile:
                 rest += piece
                 if len(rest) > MAX_LINE_BYTES:
                     limit = f"{MAX_LINE_BYTES // 2**20} MiB"
-                    raise self.error(line, f"it is longer than {limit}. Put one entry on a line.")
+                    raise self.error(line, f"it is longer than {limit}. Write triplets, or .npy.")
                 continue
             content, rest = b"".join([rest, memoryview(piece)[:end]]), piece[end:]
             if (at := content.find(b"\0")) >= 0:
@@ -184,5 +189,4 @@ def is_comment(line: str) -> bool:
 
 def quoted(text: str) -> str:
     """A piece of a file, short enough for a message."""
-    text = text.strip()
-    return repr(text if len(text) <= 60 else text[:59] + "…")
+    return repr(shortened(text.strip(), 60))

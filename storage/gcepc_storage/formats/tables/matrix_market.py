@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ... import blocks
-from ...entries import Entries
 from ...errors import InputError
-from ...store.sorting import BATCH_ENTRIES
+from ...matrices.sorting import BATCH_ENTRIES
+from ...memory import blocks
+from ...memory.entries import Entries
+from ..probe import Probe
 from ..sequential import MAX_ENTRIES, Sequential
 from . import fields
 from .lines import TextFile, is_comment, quoted
@@ -34,6 +35,10 @@ _BANNER_WORDS = {
     "symmetry": ["general", "symmetric", "skew-symmetric", "hermitian"],
 }
 _YEARS = range(1950, 2100)
+
+
+def open_matrix_market(probe: Probe, decimal: str | None = None) -> MatrixMarket:
+    return MatrixMarket(probe.text, decimal)
 
 
 class MatrixMarket(Sequential):
@@ -59,7 +64,7 @@ class MatrixMarket(Sequential):
             )
             if size := bare_size_line(self._file):
                 remedy = (
-                    f"Line {size[0]} is a size line, so put the banner back above it, such as "
+                    f"Line {size.line} is a size line, so put the banner back above it, such as "
                     "'%%MatrixMarket matrix coordinate real general'. Only it can tell a symmetry."
                 )
             raise self._file.error(
@@ -161,13 +166,13 @@ class MatrixMarket(Sequential):
     def _count_lines(self, first: int) -> int:
         return fields.count_records(self._file, first, self._delimiter)
 
-    def _layout(self) -> fields.Layout:
+    def _layout(self) -> fields.LineFormat:
         indices = (["index"] if self.vector else ["row", "column"]) if self.sparse else []
         values = {"complex": ["real part", "imaginary part"], "pattern": []}
         names = indices + values.get(self._field, ["value"])
         kinds = [fields.INDEX] * len(indices) + _FIELDS[self._field][1]
         expected = f"by the banner ({self._field}), a line holds: {', '.join(names)}."
-        return fields.Layout(
+        return fields.LineFormat(
             self._delimiter, len(kinds), dict(enumerate(kinds)), self._decimal, expected
         )
 

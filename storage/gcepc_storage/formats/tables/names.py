@@ -9,21 +9,23 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ...labels import Labels
-
-TEXT = pa.large_string()
+from ...matrices.labels import Labels
+from ...matrices.spelling import TEXT, comparable
 
 _FEW_NAMES = 2**14
 """PyArrow builds its hash table anew for each chunk. For more names than this, ours is faster."""
 
 _SORTED_AT_A_TIME = 2**16
-_FORMULA = r"[-=+@\t\r]"
 
 
 class Collector:
-    """The distinct names among those that are added, in memory that depends on their number."""
+    """The distinct names among those that are added, in memory that depends on their number.
 
-    def __init__(self) -> None:
+    `slack` times as many names still count as few, for a caller whose chunks take far longer.
+    """
+
+    def __init__(self, slack: int = 1) -> None:
+        self._most_few = slack * _FEW_NAMES
         self._few = pa.array([], TEXT)
         self._many: Any = None
 
@@ -32,7 +34,7 @@ class Collector:
             self._many.add(names)
             return
         self._few = pc.unique(pa.chunked_array([self._few, names]))
-        if len(self._few) > _FEW_NAMES:
+        if len(self._few) > self._most_few:
             from .hashing import NameTable
 
             self._many = NameTable(self._few)
@@ -42,6 +44,24 @@ class Collector:
         names = self._many.names() if self._many else self._few
         del self._few, self._many
         return Labels.of(_ordered(names), keyed=True)
+
+
+class NameList:
+    """Names in the order in which they are added. Joining arrays would hold each twice."""
+
+    def __init__(self) -> None:
+        self._content, self._offsets = bytearray(), bytearray(8)
+
+    def add(self, names: pa.Array) -> None:
+        if len(names):
+            _, offsets, content = names.buffers()
+            offsets = np.frombuffer(offsets, np.int64)[names.offset :][: len(names) + 1]
+            self._offsets += (offsets[1:] - offsets[0] + len(self._content)).tobytes()
+            self._content += memoryview(content or b"")[offsets[0] : offsets[-1]]
+
+    def joined(self) -> pa.Array:
+        buffers = pa.py_buffer(self._offsets), pa.py_buffer(self._content)
+        return pa.LargeStringArray.from_buffers(len(self._offsets) // 8 - 1, *buffers)
 
 
 def _ordered(names: pa.Array) -> pa.Array:
@@ -84,10 +104,34 @@ def _alphabetical(names: pa.Array) -> pa.Array:
     return names.take(pc.sort_indices(names))
 
 
-def finder(labels: Labels) -> Callable[[pa.Array], np.ndarray]:
-    """A function from names to their positions among distinct labels, or -1."""
+def partners_in(known: pa.Array, names: pa.Array) -> pa.Array:
+    """For each of `names`, the position of the equal one among `known`, or null."""
+    left, right = (side.cast(TEXT) for side in comparable(known, names))
+    return pc.index_in(right, value_set=left)
+
+
+def one_list(first: Labels, second: Labels, partners: pa.Array) -> tuple[Labels, Labels]:
+    """The names of both in one order, spelled as in `first`, and again as in `second`.
+
+    `partners` has the position in `first` of each name of `second`.
+    """
+    ours, theirs = first.arrow.cast(TEXT), second.arrow.cast(TEXT)
+    respelled = pc.coalesce(ours.take(partners), theirs)
+    collector = Collector()
+    collector.add(ours)
+    collector.add(respelled)
+    union = collector.labels()
+    if respelled.equals(theirs):
+        return union, union
+    names = union.arrow.cast(TEXT)
+    as_in_second = pc.coalesce(theirs.take(pc.index_in(names, value_set=respelled)), names)
+    return union, Labels.of(as_in_second, keyed=True)
+
+
+def finder(labels: Labels, slack: int = 1) -> Callable[[pa.Array], np.ndarray]:
+    """A function from names to their positions among distinct labels, or -1. See `Collector`."""
     known = labels.arrow.cast(TEXT)
-    if len(known) > _FEW_NAMES:
+    if len(known) > slack * _FEW_NAMES:
         from .hashing import NameTable
 
         return NameTable(known).find
@@ -111,22 +155,3 @@ def lookalike(names: pa.Array) -> str | None:
     counts = pc.value_counts(usual.filter(suspects))
     twins = counts.field("values").filter(pc.greater(counts.field("counts"), 1))
     return twins[0].as_py() if len(twins) else None
-
-
-def escaped(names: pa.Array) -> pa.Array:
-    """With an apostrophe before each name that a spreadsheet would run as a formula.
-
-    A name that already looks escaped gets one more, so that `unescaped` can undo it.
-    """
-    risky = pc.match_substring_regex(names, f"^'*{_FORMULA}")
-    if not pc.any(risky).as_py():
-        return names
-    risky = pc.and_not(risky, pc.match_substring_regex(names, r"^-[0-9]+$"))
-    return pc.if_else(risky, pc.binary_replace_slice(names, 0, 0, "'"), names)
-
-
-def unescaped(names: pa.Array) -> pa.Array:
-    if not pc.any(pc.starts_with(names, "'")).as_py():
-        return names
-    marked = pc.match_substring_regex(names, f"^'+{_FORMULA}")
-    return pc.if_else(marked, pc.utf8_slice_codeunits(names, 1), names)

@@ -8,7 +8,7 @@ import urllib.parse
 from collections.abc import Iterator
 
 from ...errors import InputError, StoreError
-from ...location import Location
+from ...places.location import Location
 from ..files import not_visible, open_random
 
 _SUFFIXES = ".parquet", ".pq", ".parq"

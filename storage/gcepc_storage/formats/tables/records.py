@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from ...errors import InputError
 from . import fields
-from .fields import NAME, WHITESPACE, Layout, TableParser
+from .fields import NAME, WHITESPACE, LineFormat, TableParser
 from .lines import COMMENT_MARKS, MAX_LINE_BYTES, TextFile, count_lines, plain, quoted
 from .names import TEXT
 
@@ -38,6 +38,11 @@ class Record(NamedTuple):
     def remark(self) -> bool:
         """Whether a blank follows the mark, which is unusual in a name."""
         return bool(_REMARK.match(self.text))
+
+    @property
+    def filled(self) -> int:
+        """How many fields are not empty."""
+        return sum(map(bool, self.fields))
 
     def values(self, padded: bool = True) -> list[str]:
         return [_value(field, padded) for field in self.fields]
@@ -73,14 +78,35 @@ def _grammar(delimiter: str) -> _Grammar:
     return _Grammar(re.compile(each), re.compile(record + _END), re.compile(many))
 
 
-def split_records(text: str, delimiter: str, line: int) -> Iterator[Record]:
-    """The records of whole lines, without those that are blank. `line` is that of the first."""
+def whole_records(text: str, delimiter: str) -> tuple[str, str]:
+    """Whole lines, parted where a quoted field is left open."""
+    whole = _grammar(delimiter).records.match(text)
+    assert whole
+    return whole[0], text[whole.end() :]
+
+
+def misquoted(file: TextFile, line: int) -> InputError:
+    return file.error(
+        line,
+        "a quotation mark is out of place. Close the quoted field, and double the quotation marks "
+        "inside it.",
+    )
+
+
+def split_records(
+    text: str, delimiter: str, line: int, skips_empty: bool = True
+) -> Iterator[Record]:
+    """The records of whole lines, of which `line` is the first.
+
+    Blank ones are left out, and with `skips_empty` those of empty fields too.
+    """
+    nothing = " \r\n\x1a" + "\t" * (delimiter != "\t") + delimiter * skips_empty
     grammar, at = _grammar(delimiter), 0
     while at < len(text):
         whole = grammar.record.match(text, at)
         found = whole or _LINE.match(text, at)
         assert found
-        if found[0].strip(" \t\r\n\x1a" + delimiter):
+        if found[0].strip(nothing):
             cells = grammar.field.findall(found[0]) if whole else []
             if delimiter == WHITESPACE and "#" in cells[2:]:
                 cells = cells[: cells.index("#", 2)]
@@ -91,7 +117,7 @@ def split_records(text: str, delimiter: str, line: int) -> Iterator[Record]:
 class NameParser(TableParser):
     """Gives the columns of kind `NAME` as PyArrow arrays, and the others as numbers."""
 
-    def __init__(self, file: TextFile, layout: Layout, padded: bool) -> None:
+    def __init__(self, file: TextFile, layout: LineFormat, padded: bool) -> None:
         super().__init__(file, layout)
         self._padded = padded
         self.remark = ""
@@ -105,9 +131,7 @@ class NameParser(TableParser):
             text, rest = rest + chunk.exact_text(), ""
             self.guessed_encoding |= not chunk.is_unicode()
             if '"' in text:
-                whole = _grammar(self._layout.delimiter).records.match(text)
-                assert whole
-                text, rest = whole[0], text[whole.end() :]
+                text, rest = whole_records(text, self._layout.delimiter)
             stop = chunk.lines.stop - count_lines(rest)
             if text:
                 yield self._parse_strict(text, range(line, stop)) or self._parse_any(text, line)
@@ -115,14 +139,7 @@ class NameParser(TableParser):
             if len(rest) > MAX_LINE_BYTES:
                 break
         if rest:
-            raise self._misquoted(line)
-
-    def _misquoted(self, line: int) -> InputError:
-        return self._file.error(
-            line,
-            "a quotation mark is out of place. Close the quoted field, and double the quotation "
-            "marks inside it.",
-        )
+            raise misquoted(self._file, line)
 
     def _parse_strict(self, text: str, lines: range) -> tuple[list[Any], Any] | None:
         """Through PyArrow, if nothing needs tidying and nothing is wrong."""
@@ -193,9 +210,12 @@ class NameParser(TableParser):
                 if record.remark and not self.remark:
                     self.remark = record.text
             if not cells:
-                raise self._misquoted(record.line)
+                raise misquoted(self._file, record.line)
             if not fits:
-                raise self._miscounted(record.line, record.text, len(cells))
+                count = len(cells)
+                raise fields.miscounted(
+                    self._file, record.line, record.text, count, layout.expected
+                )
             names = (cells[at] for at, kind in layout.kinds.items() if kind == NAME)
             if not all(name.strip(" \t" * self._padded) for name in names):
                 cause = f"{quoted(record.text)} lacks a name. Fill it in, or remove the line."
@@ -213,7 +233,7 @@ class NameParser(TableParser):
 
     def _converted(self, texts: list[pa.Array], lines: Any) -> list[Any]:
         return [
-            column if kind == NAME else self._convert(at, column, lines)
+            column if kind == NAME else self.convert(at, column, lines)
             for (at, kind), column in zip(self._layout.kinds.items(), texts, strict=True)
         ]
 

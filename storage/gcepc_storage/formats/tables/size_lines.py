@@ -34,10 +34,15 @@ def konect(file: TextFile) -> Konect | None:
     return Konect(kind[1].lower(), int(sizes[1]), (int(sizes[2]), int(sizes[3])))
 
 
-def bare_size_line(file: TextFile) -> tuple[int, tuple[int, int]] | None:
-    """The number and the shape of a first line that counts the lines below it. Takes a pass."""
+class SizeLine(NamedTuple):
+    line: int
+    shape: tuple[int, int]
+
+
+def bare_size_line(file: TextFile) -> SizeLine | None:
+    """A first line that counts the lines below it. Takes a pass."""
     number, line = next((x for x in file.lines() if not is_comment(x[1])), (0, ""))
     sizes = re.fullmatch(_THREE_NUMBERS, line)
     if sizes and 0 < int(sizes[3]) == fields.count_records(file, number + 1, fields.WHITESPACE):
-        return number, (int(sizes[1]), int(sizes[2]))
+        return SizeLine(number, (int(sizes[1]), int(sizes[2])))
     return None

@@ -9,20 +9,33 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ... import blocks
 from ...errors import InputError
+from ...memory import blocks
+from ..probe import Probe
 from . import fields
-from .columns import OWN_NAMES, Choice, choose_columns
-from .lines import TextFile, quoted
-from .names import lookalike, unescaped
+from .columns import OWN_NAMES
+from .formulas import unescaped
+from .lines import GUESSED_ENCODING, TextFile, quoted
+from .names import lookalike
 from .options import Reading
 from .records import NameParser
 from .size_lines import Konect, bare_size_line, konect
-from .sniffing import Head, is_numbering, sniff
-from .sniffing_names import NamedHead, sniff_names
+from .sniffing.head import Head, is_numbering
+from .sniffing.notes import skip_notes
+from .sniffing.sniffer import columns_of, sniff
 from .triplets import USE_LABELS, Triplets, Written
 
 _WRITTEN_KINDS = {"f": fields.REAL, "u": fields.UNSIGNED}
+
+
+def open_text_triplets(probe: Probe, **options: Any) -> TextTriplets:
+    if banner := probe.text.banner():
+        raise probe.text.error(
+            banner[0],
+            "this is a Matrix Market banner, and triplets would take the size line for an entry. "
+            'Leave out format="triplets" (--format triplets).',
+        )
+    return TextTriplets(probe.text, format="triplets", **options)
 
 
 class TextTriplets(Triplets):
@@ -51,8 +64,8 @@ class TextTriplets(Triplets):
         if network := konect(file):
             self._open_network(network, reading, delimiter)
         elif header is None and file.named_mtx and (size := bare_size_line(file)):
-            self._state_shape(size[1])
-            self._find_columns(file.below(size[0]), reading, delimiter, False)
+            self._state_shape(size.shape)
+            self._find_columns(file.below(size.line), reading, delimiter, False)
             self._open(reading, None)
         else:
             self._find_columns(file, reading, delimiter, header)
@@ -62,12 +75,12 @@ class TextTriplets(Triplets):
         self._check_names()
 
     def _open_network(self, network: Konect, reading: Reading, delimiter: str | None) -> None:
-        self._square, self._symmetric = network.structure != "bip", network.structure == "sym"
+        self._square, self._mirrored = network.structure != "bip", network.structure == "sym"
         self._base = 1
         self._find_columns(self._file, reading, delimiter, False, timed=True)
         if network.shape and reading.index_base != 0:
             self._state_shape(network.shape[:: -1 if self._chosen[:2] == [1, 0] else 1])
-        if self._symmetric and len(set(reading.shape or self._stated or [0])) > 1:
+        if self._mirrored and len(set(reading.shape or self._stated or [0])) > 1:
             raise InputError(f"{self.location} is an undirected graph, so it must be square.")
         self._open(dataclasses.replace(reading, format="triplets"), None)
         if len(self._chosen) == 2 and self.listed < (network.edges or 0):
@@ -75,7 +88,7 @@ class TextTriplets(Triplets):
                 f"its size line promises {network.edges:,} edges, but it lists {self.listed:,}. "
                 "It may be cut short: fetch it again, or correct the size line."
             )
-        self.listed *= 1 + self._symmetric
+        self.listed *= 1 + self._mirrored
 
     def _state_shape(self, sides: Sequence[int]) -> None:
         self._shape_from = "the size line"
@@ -90,48 +103,16 @@ class TextTriplets(Triplets):
         timed: bool = False,
     ) -> None:
         """With `timed`, a fourth column is known to be a time."""
-        self._head = head = self._sniff(file, reading, delimiter, header)
-        self._names, self._chosen = head.names, []
+        self._head = head = sniff(file, reading, delimiter, header)
+        self._names, self._named, self._chosen = head.names, head.named, []
         if head.doubt:
             self._warn(head.doubt)
         if timed and head.width == 4 and reading.columns is None:
             self._chosen = [0, 1, 2]
         elif head.width:
-            self._choose(self._choice(head, reading))
-
-    def _sniff(
-        self, file: TextFile, reading: Reading, delimiter: str | None, header: bool | None
-    ) -> Head:
-        """The top of the table. This also settles whether its indices are names."""
-        by_name = any(isinstance(column, str) for column in reading.columns or ())
-        self._named = bool(reading.labels), bool(reading.labels)
-        head = sniff_names(file, delimiter, header, by_name)
-        if head is None:
-            return sniff(file, delimiter, header, by_name)
-        if reading.labels:
-            return head
-        if reading.columns is None and (sides := head.own_sides()):
-            self._named = sides
-            return head
-        try:
-            indices = self._choice(head, reading).positions[:2]
-        except InputError as refusal:
-            try:
-                return sniff(file, delimiter, header, by_name)
-            except InputError:
-                if head.holds_names([0, 1]):
-                    raise refusal from None
-                raise
-        # One line of words alone is a header or a title.
-        if (head.names or len(head.entries) > 1 or not head.doubt) and head.holds_names(indices):
-            self._named = True, True
-            return head
-        return sniff(file, delimiter, header, by_name)
-
-    def _choice(self, head: Head, reading: Reading) -> Choice:
-        candidates = [at for at in range(head.width) if at not in head.blank] or [0]
-        where = f"{self.location}, line {head.first_line}"
-        return choose_columns(reading.columns, head.names, candidates, where)
+            self._choose(columns_of(file, head, reading))
+            if any(head.named) and (doubt := skip_notes(head, self._chosen)):
+                self._warn(doubt)
 
     def _check_first_entry(self) -> None:
         """Warn of a first entry that may be pandas' header, or a Matrix Market size line."""
@@ -155,10 +136,7 @@ class TextTriplets(Triplets):
     def _check_names(self) -> None:
         """Warn of a guessed encoding, of lookalikes, and of comments that were read as names."""
         if self._guessed_encoding:
-            self._warn(
-                "it is not UTF-8, so its names are read as Windows-1252. If they look wrong, save "
-                "it as UTF-8."
-            )
+            self._warn(GUESSED_ENCODING)
         for labels in set(self.labels) if self._names != OWN_NAMES else ():
             if labels and (name := lookalike(labels.arrow)) is not None:
                 self._warn(
@@ -198,15 +176,15 @@ class TextTriplets(Triplets):
             f"the table has {head.width} columns"
             + (f", of which {numeric} (from 0) must hold numbers" if numeric else "")
             + ". Correct the line, or see the options columns=, header= and delimiter= (--columns, "
-            "--header, --delimiter)."
+            '--header, --delimiter). If it is a dense matrix, pass format="dense" (--format dense).'
         )
-        layout = fields.Layout(head.delimiter, head.width, kinds, self._decimal, expected)
+        layout = fields.LineFormat(head.delimiter, head.width, kinds, self._decimal, expected)
         if not any(self._named):
             layout = dataclasses.replace(layout, for_indices=USE_LABELS)
             chunks = self._file.chunks(head.first_line)
             yield from map(fields.TableParser(self._file, layout).parse, chunks)
             return
-        parser = NameParser(self._file, layout, isinstance(head, NamedHead) and head.padded)
+        parser = NameParser(self._file, layout, head.padded)
         ours = set(OWN_NAMES) <= set(head.names or ())
         for columns, places in parser.tables(head.first_line):
             yield [unescaped(c) if ours and isinstance(c, pa.Array) else c for c in columns], places

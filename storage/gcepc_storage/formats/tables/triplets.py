@@ -11,13 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from ... import blocks
-from ...entries import Entries
 from ...errors import InputError
-from ...labels import Labels
+from ...matrices.labels import Labels
+from ...matrices.spelling import repeats_a_value
+from ...memory import blocks
+from ...memory.entries import Entries
+from ..dense.signs import either
+from ..files import changed
 from ..sequential import Sequential
-from .columns import HOW, Choice, names_entries
-from .names import Collector, finder
+from .both_ways import both_ways
+from .columns import COLUMNS_OPTION, Choice, is_series, names_entries
+from .names import Collector, finder, one_list, partners_in
 from .options import Reading, inapplicable
 
 USE_LABELS = "If the indices are names or ids, pass labels=True (--labels)."
@@ -53,14 +57,17 @@ class Triplets(Sequential):
     _shape_from = "the largest indices"
     _square = False
     """Whether the rows and the columns are the nodes of one graph."""
-    _symmetric = False
-    """Whether each entry off the diagonal stands for its mirror image too."""
+    _mirrored = False
+    """Whether the file says that each entry off the diagonal stands for its mirror image too."""
+    _both_ways = False
+    """Whether the user says that an entry does, unless its mirror image is listed."""
 
     @abc.abstractmethod
     def _tables(self) -> Iterator[tuple[list[Any], Any]]:
         """The chosen columns in pieces, each with a sequence of places for `_error`.
 
-        Names are PyArrow arrays of `large_string`, and numbers are NumPy arrays.
+        Names are PyArrow arrays of `large_string`, and numbers are NumPy arrays. A piece
+        with rows but no columns lists rows that exist even if they have no entries.
         """
 
     @abc.abstractmethod
@@ -72,7 +79,7 @@ class Triplets(Sequential):
     def _choose(self, choice: Choice) -> None:
         self._chosen = choice.positions
         if choice.doubt:
-            self._warn(f"{choice.doubt}. Settle it with {HOW}.")
+            self._warn(f"{choice.doubt}. Settle it with {COLUMNS_OPTION}.")
 
     def _open(self, reading: Reading, written: Written | None, headed: bool = False) -> None:
         """With `headed`, the user has seen the names, so they are no cause for a warning."""
@@ -84,6 +91,8 @@ class Triplets(Sequential):
         for option in "index_base", "shape":
             if all(self._named) and getattr(reading, option) is not None:
                 raise inapplicable(option, f"{self.location}, whose indices are labels")
+        if reading.symmetric:
+            self._ask_for_symmetry(reading)
         if reading.index_base is not None:
             self._base = reading.index_base
         if reading.shape:
@@ -92,8 +101,17 @@ class Triplets(Sequential):
             self._shape_from = "the labels"
         self._shared = all(self._named) and (self._square or reading.labels == "shared")
         sample = self._scan()
-        if reading == Reading() and not self._stated and len(sample) == 3:
+        if reading == Reading() and not self._stated:
             self._check_not_dense(sample, headed)
+
+    def _ask_for_symmetry(self, reading: Reading) -> None:
+        sides = reading.shape or self._stated
+        if self._named[0] != self._named[1] or (sides and sides[0] != sides[1]):
+            raise InputError(
+                f"{self.location}: symmetric=True (--symmetric) needs rows and columns that are "
+                "the same nodes. Give a square shape= (--shape), or labels=True (--labels)."
+            )
+        self._square, self._both_ways = True, not self._mirrored
 
     def _scan(self) -> list[Any]:
         """Find what a pass can tell. Returns the top of the columns."""
@@ -101,16 +119,17 @@ class Triplets(Sequential):
         collectors = first, first if self._shared else Collector()
         self.listed, extent, dtypes = 0, [0, 0], set()
         sample: list[Any] = []
-        for columns, places in self._filled_tables():
+        for columns, places in self._tables():
             for axis, named in enumerate(self._named):
                 if named:
                     collectors[axis].add(columns[axis])
-                else:
+                elif len(columns[axis]):
                     largest = int(self._indices(columns[axis], axis, places).max())
                     extent[axis] = max(extent[axis], largest + 1)
-            self.listed += len(columns[0])
-            dtypes |= {values.dtype for values in columns[2:]}
-            sample = sample or [column[:_SAMPLE_ENTRIES].tolist() for column in columns]
+            self.listed += len(columns[1])
+            if len(columns[1]):
+                dtypes |= {values.dtype for values in columns[2:]}
+                sample = sample or [column[:_SAMPLE_ENTRIES].tolist() for column in columns]
         if not (self.listed or self._stated):
             raise InputError(
                 f"{self.location} holds no entries. If a matrix of zeros is meant, give its "
@@ -120,33 +139,45 @@ class Triplets(Sequential):
         cols = rows if self._shared else collectors[1].labels() if self._named[1] else None
         # Unlike `labels`, these go with a pickle, which could not read the table without them.
         self.labels = self._keys = rows, cols
+        if rows and self._shared and repeats_a_value(rows.arrow):
+            self._keys = self._keys_by_column()
+            self.labels = rows, cols = self._keys[0], self._keys[0]
         height, width = self._stated or ([max(extent)] * 2 if self._square else extent)
         self.shape = rows.length if rows else height, cols.length if cols else width
         self.dtype = np.result_type(*dtypes or [np.int64])
         return sample
 
+    def _keys_by_column(self) -> tuple[Labels, Labels]:
+        """A further pass, for a graph whose two columns may spell a node as 7 and as 7.0."""
+        sources, targets = Collector(), Collector()
+        for columns, _ in self._tables():
+            sources.add(columns[0])
+            targets.add(columns[1])
+        rows, cols = sources.labels(), targets.labels()
+        return one_list(rows, cols, partners_in(rows.arrow, cols.arrow))
+
     def _check_not_dense(self, sample: list[list[Any]], headed: bool) -> None:
-        """Warn of three columns that look less like entries than like a matrix's own columns."""
-        rows, cols, values = sample
+        """For columns that look less like those of entries than like a matrix's own."""
         names = [self._names[at] for at in self._chosen] if self._names else []
-        if names_entries(names) or len(rows) < 2:
+        if names_entries(names) or self.listed < 2:
             return
-        if self._named[0]:
-            # As in a dense table with row names.
-            numbers = all(re.fullmatch(r"-?\d+(\.0)?", str(x)) for x in cols + values)
-            suspect = numbers and bool(names) and not headed and len(set(rows)) == len(rows)
-        else:
-            series = not headed and len({re.sub(r"\d+$", "#", name) for name in names[1:]}) == 1
-            suspect = series or _look_dense(rows, cols, values, self.listed)
-        if suspect:
-            self._warn(
-                "its three columns are read as row, column and value, though they may be those "
-                'of a dense matrix. If they are triplets, say so with format="triplets" (--format '
-                "triplets). If not, load the table with pandas or NumPy, and pass that."
-            )
+        if rows := self.labels[0]:
+            # Each name on one line, and numbers beside it: a dense table with its row names.
+            # Leading zeros, or more digits than float64 holds, make a code.
+            numbers = all(re.fullmatch(r"-?(0|[1-9]\d{0,14})(\.0+)?", str(x)) for x in sample[1])
+            if numbers and rows.length == self.listed and rows.arrow.type != "int64":
+                raise either(self.location)
+        elif len(sample) == 3:
+            series = not headed and is_series(names[1:])
+            if series or _look_dense(sample[0], sample[1], sample[2], self.listed):
+                self._warn(
+                    "its three columns are read as row, column and value, though they may be those "
+                    'of a dense matrix. Say which with format="triplets" (--format triplets) or '
+                    'format="dense" (--format dense).'
+                )
 
     def _filled_tables(self) -> Iterator[tuple[list[Any], Any]]:
-        return (table for table in self._tables() if len(table[0][0]))
+        return (table for table in self._tables() if len(table[0][1]))
 
     def _indices(self, found: np.ndarray, axis: int, places: Any) -> np.ndarray:
         base, stop = self._base, self._stated[axis] if self._stated else blocks.MAX_DIMENSION
@@ -155,6 +186,8 @@ class Triplets(Sequential):
         at = int(np.argmax((found < base) | (found >= stop + base)))
         if found[at] < base:
             cause = f"is below {base}, which is the index_base (--index-base). {USE_LABELS}"
+        elif self._shape_from == "the size line":
+            cause = f"is outside the shape {self._stated}. Check the size line."
         elif self._stated:
             cause = f"is outside the shape {self._stated}. Check shape= (--shape)"
             cause += "." if base else ", or pass index_base=1 (--index-base 1) to count from 1."
@@ -163,6 +196,11 @@ class Triplets(Sequential):
         raise self._error(places[at], f"the {('row', 'column')[axis]} index {found[at]} {cause}")
 
     def batches(self) -> Iterator[Entries]:
+        if self._both_ways:
+            return both_ways(self._as_listed(), self.shape[0], self.dtype, str(self.location))
+        return self._as_listed()
+
+    def _as_listed(self) -> Iterator[Entries]:
         finders = {keys: finder(keys) for keys in set(self._keys) if keys}
         for columns, places in self._filled_tables():
             rows, cols = (
@@ -172,10 +210,10 @@ class Triplets(Sequential):
             values = columns[2] if len(columns) > 2 else np.ones(len(rows), np.int64)
             outside = rows.max() >= self.shape[0] or cols.max() >= self.shape[1]
             if outside or min(rows.min(), cols.min()) < 0 or not _fits(values, self.dtype):
-                raise InputError(f"{self.location} has changed since it was opened. Open it again.")
+                raise changed(self.location)
             values = values.astype(self.dtype, copy=False)
             yield Entries(rows, cols, values)
-            if self._symmetric and (off := rows != cols).any():
+            if self._mirrored and (off := rows != cols).any():
                 yield Entries(cols, rows, values).take(off)
 
     def details(self) -> dict[str, Any]:
@@ -188,7 +226,7 @@ class Triplets(Sequential):
             "shape": list(self.shape),
             "shape_from": self._shape_from,
             **({"labels": "shared" if self._shared else True} if any(self._named) else {}),
-            **({"symmetry": "symmetric"} if self._symmetric else {}),
+            **({"symmetry": "symmetric"} if self._mirrored or self._both_ways else {}),
         }
 
     def __repr__(self) -> str:

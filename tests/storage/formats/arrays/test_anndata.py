@@ -17,8 +17,8 @@ from hypothesis import strategies as st
 
 import gcepc_dask as gcepc
 from gcepc_storage.errors import InputError
-from gcepc_storage.formats.arrays import selection
 from gcepc_storage.opening import open_matrix
+from gcepc_storage.views import picked as picking
 from support import DATA, dense, needs_data, random_matrix
 
 pytestmark = pytest.mark.filterwarnings(
@@ -241,8 +241,8 @@ def picks(length):
 @settings(max_examples=25)
 @given(layout=st.sampled_from(list(LAYOUTS)), rows=picks(7), cols=picks(5))
 def test_any_view_of_a_backed_object(files, check, monkeypatch, layout, rows, cols):
-    monkeypatch.setattr(selection, "_READ_BYTES", 150)
-    monkeypatch.setattr(selection, "_LEAST_GAP", 1)
+    monkeypatch.setattr(picking, "_READ_BYTES", 150)
+    monkeypatch.setattr(picking, "_LEAST_GAP", 1)
     data = anndata.read_h5ad(files / f"{layout}.h5ad", backed="r")
     matrix, expected = open_matrix(data[rows, cols]), A[rows][:, cols]
     data.file.close()

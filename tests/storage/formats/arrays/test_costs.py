@@ -13,10 +13,10 @@ import zarr
 from moto.s3.responses import S3Response
 
 import gcepc_dask as gcepc
-from gcepc_storage import blocks
 from gcepc_storage.formats import scattered
-from gcepc_storage.location import Location
+from gcepc_storage.memory import blocks
 from gcepc_storage.opening import open_matrix
+from gcepc_storage.places.location import Location
 
 
 @pytest.fixture

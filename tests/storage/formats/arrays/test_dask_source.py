@@ -6,10 +6,10 @@ import scipy.sparse as sp
 import sparse
 from distributed import Client
 
-from gcepc_storage.convert import convert
+from gcepc_dask import convert
 from gcepc_storage.errors import InputError, InputTypeError, NotFoundError
-from gcepc_storage.location import Location
 from gcepc_storage.opening import open_matrix
+from gcepc_storage.places.location import Location
 from gcepc_storage.store.copying import write_tiles
 from gcepc_storage.store.folder import TileFolder
 from gcepc_storage.store.tile import Tile

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gcepc_storage.errors import InputError, InputTypeError
+from gcepc_storage.errors import InputTypeError
 from gcepc_storage.opening import open_matrix
 
 W = np.array([[0, 5, 0], [0, 0, 3], [4, 0, 1], [1, 1, 0]])
@@ -45,12 +45,27 @@ def test_what_is_not_a_number_is_refused_by_name():
     frame["when"] = pd.Timestamp(0)
     with pytest.raises(InputTypeError, match=r"not numbers: 'who' .*'kind' \(category\), 'when'"):
         open_matrix(frame)
-    assert np.isnan(open_matrix(frame[["x"]]).load()[1, 0])
-    for dtype in "Float64", "Int8", "Sparse[float]", "float64[pyarrow]":
-        holed = frame[["x"]].astype(dtype)
-        with pytest.raises(InputError, match=r"missing values in the columns 'x'.*fillna"):
-            open_matrix(holed)
-        assert open_matrix(holed.fillna(0)).to_numpy().tolist() == [[1], [0]]
+
+
+@pytest.mark.parametrize(
+    "holed", ["f8", "Float32", "Int8", "boolean", "Sparse[float]", "int64[pyarrow]"]
+)
+@pytest.mark.parametrize("other", ["i8", "f4", "Int64", "bool", "c16"])
+def test_a_missing_value_is_nan(check, holed, other):
+    frame = pd.DataFrame({"x": [1.0, np.nan], "y": [0, 1]}).astype({"x": holed, "y": other})
+    check(open_matrix(frame), [[1, 0], [np.nan, 1]])
+    check(open_matrix(frame["x"]), [1, np.nan])
+
+
+@pytest.mark.parametrize("dtype", ["i8", "u8", "Int64", "Sparse[int]", "int64[pyarrow]"])
+@pytest.mark.parametrize("large", [2**53 + 1, 2**63 - 1])
+def test_integers_that_lose_digits_give_a_warning(dtype, large):
+    frame = pd.DataFrame({"x": [0.5, 1], "time": pd.array([1, large], dtype)})
+    for rounded in frame, frame.assign(x=pd.array([1, None], "Int8")):
+        with pytest.warns(UserWarning, match="rounds the integers .* 'time'"):
+            assert open_matrix(rounded).load()[1, 1] == float(large)
+    assert open_matrix(frame["time"]).load()[1, 0] == large
+    assert open_matrix(frame.assign(time=[1, 2**60])).load()[1, 1] == 2**60
 
 
 @pytest.mark.parametrize(

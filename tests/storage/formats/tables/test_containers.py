@@ -70,7 +70,9 @@ def test_zstandard(save, check):
     check(open_matrix(save(zstd(MTX[:20]) + zstd(MTX[20:]), "mtx.zst")), [[0, 5]])
 
 
-@pytest.mark.parametrize("content", [zstd(MTX), gzip.compress(tar({"m.mtx": MTX}))])
+@pytest.mark.parametrize(
+    "content", [zstd(MTX), gzip.compress(tar({"m.mtx": MTX}))], ids=["zstd", "tar.gz"]
+)
 def test_a_cut_file_is_refused(save, content):
     with pytest.raises(InputError, match="cut short"):
         open_matrix(save(content[:-5])).load()

@@ -35,7 +35,7 @@ ONES = dict.fromkeys(PAIRS, 1)
         ("0,1,2\nann,x,5\nbob,y,3\nann,y,4\n", PAIRS),
         (",who,what,much\n0,ann,x,5\n#1,cid,x,9\n1,bob,y,3\n2,ann,y,4\n", PAIRS),
         ("a::1\tb::2\na::1\tb::3\n", {("a::1", "b::2"): 1, ("a::1", "b::3"): 1}),
-        ("ann,17,5\nbob,3,2\n", {("ann", 17): 5, ("bob", 3): 2}),
+        ("ann,17,5\nbob,3,2\nann,3,1\n", {("ann", 17): 5, ("bob", 3): 2, ("ann", 3): 1}),
         ("from,to\nUp,a\n1917,b\nHer,a\n", {("Up", "a"): 1, ("1917", "b"): 1, ("Her", "a"): 1}),
         ("#a,x,5\n%b,#y,3\n#a,#y,1\n", {("#a", "x"): 5, ("%b", "#y"): 3, ("#a", "#y"): 1}),
         ("#a x\nb #y\nb x\n", {("#a", "x"): 1, ("b", "#y"): 1, ("b", "x"): 1}),

@@ -1,5 +1,8 @@
 """Parquet files and folders, as pandas and PyArrow write them."""
 
+import datetime
+import uuid
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -108,3 +111,35 @@ def test_labels(tmp_path):
     pq.write_table(pa.table({"i": [2.0**60], "j": [7]}), path)
     with pytest.raises(InputError, match="known exactly"):
         open_matrix(path, labels=True)
+
+
+@pytest.mark.parametrize("labels", [False, True])
+@pytest.mark.parametrize("keys", [["1", "1.0", "1.10"], ["1", "1.0"], ["1.1", "1.10"], ["0.5"]])
+def test_keys_that_are_no_indices_are_names_as_written(tmp_path, keys, labels):
+    table = pa.table({"user": keys, "item": [0] * len(keys), "rating": range(1, len(keys) + 1)})
+    pq.write_to_dataset(table, tmp_path, ["user"])
+    found = entries(open_matrix(tmp_path, labels=labels))
+    assert found == {(key, 0): value for value, key in enumerate(keys, 1)}
+
+
+def test_keys_stay_numbers_as_values_and_as_whole_indices(tmp_path, check):
+    table = pa.table(COLUMNS | {"user": ["0.0", "1.0", "2.0"], "rating": ["2.5", "1.50", "2"]})
+    pq.write_to_dataset(table, tmp_path, ["user", "rating"])
+    check(open_matrix(tmp_path), W / 2)
+
+
+@pytest.mark.parametrize("kind", [pa.uuid(), pa.binary(16)])
+@pytest.mark.parametrize("schema", [True, False])
+def test_uuids_and_dates_are_names_unasked(tmp_path, kind, schema):
+    ids = [uuid.UUID(int=2**128 - 1), uuid.UUID(int=7), uuid.UUID(int=7)]
+    days = [datetime.date(2024, 1, day) for day in (1, 1, 2)]
+    table = pa.table({"i": pa.array([x.bytes for x in ids], kind), "j": days})
+    pq.write_table(table, tmp_path / "a.parquet", store_schema=schema)
+    expected = {(str(i), str(j)): 1 for i, j in zip(ids, days, strict=True)}
+    assert entries(open_matrix(tmp_path / "a.parquet")) == expected
+
+
+def test_sixteen_bytes_of_text_are_no_uuid(tmp_path):
+    code = pa.array([b"ACGTACGTACGTACGT"], pa.binary(16))
+    pq.write_table(pa.table({"i": code, "j": [0]}), tmp_path / "a.parquet")
+    assert entries(open_matrix(tmp_path / "a.parquet", labels=True)) == {("ACGT" * 4, 0): 1}

@@ -141,7 +141,7 @@ INTEGER = BANNER.replace("real", "integer")
         ("csv", "x,0,1\n1,1,1\n", 1, "'x' is not a number"),
         ("csv", "0,0,1\n1,1,NA\n", 2, "'NA' is not a number"),
         ("csv", "0:1\n1:1\n", 2, "--delimiter.*--labels"),
-        ("csv", "0,0,1,9\n1,1,1,9\n", 1, r"4 columns.*--columns"),
+        ("csv", "a,b,1,9\nc,d,1,9\n", 1, r"4 columns.*--columns"),
         ("csv", "0;0;1.234\n1;1;5\n", 1, "thousands"),
         ("csv", "0;0;1,5\n1;1;1.234,5\n", 2, "decimal mark"),
         ("csv", "1,000;0;1\n", 1, "thousands"),
@@ -251,7 +251,7 @@ def test_wrong_options(save, suffix, options, message):
 
 
 def test_to_dask_reads_nothing_until_it_is_computed(save, monkeypatch):
-    monkeypatch.setattr("gcepc_storage.formats.sequential._ENTRIES_PER_DASK_CHUNK", 2)
+    monkeypatch.setattr("gcepc_storage.matrices.streamed._ENTRIES_PER_DASK_CHUNK", 2)
     matrix = open_matrix(path := save(CLEAN["mtx"]))
     path.unlink()
     lazy = matrix.to_dask()

@@ -1,0 +1,87 @@
+"""Taking the span of many long vectors out of a few others.
+
+BLAS would first copy the whole basis into panels, which for so few vectors is most of its time.
+"""
+
+from __future__ import annotations
+
+import itertools
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from gcepc_storage.compiled.jit import compiled, u64
+
+from .packets import PACKET, load, plus_times, store
+from .vector_blocks import from_packets, to_packets
+
+# So many rows of the packets stay in the second cache while the basis streams by.
+_STRETCH = 2048
+# The numbers of a basis that are worth a thread. The parts depend on nothing else, nor do the sums.
+_PART_NUMBERS, _MOST_PARTS = 2**19, 8
+# The loops keep four basis vectors in hand. The last four may repeat one, with no effect.
+_AT_ONCE = 4
+
+
+@compiled
+def _add_overlaps(basis: Any, x: Any, first: int, stop: int, out: Any) -> None:
+    """out += basis·x, over the coordinates from `first` to `stop`."""
+    last = len(basis) - 1
+    for start in range(first, stop, _STRETCH):
+        for i in range(0, len(basis), _AT_ONCE):
+            p, q = basis[i], basis[min(i + 1, last)]
+            r, s = basis[min(i + 2, last)], basis[min(i + 3, last)]
+            a, b = load(out, i * PACKET), load(out, (i + 1) * PACKET)
+            c, d = load(out, (i + 2) * PACKET), load(out, (i + 3) * PACKET)
+            for at in range(u64(start), u64(min(stop, start + _STRETCH))):
+                row = load(x, at * u64(PACKET))
+                a, b = plus_times(a, p[at], row), plus_times(b, q[at], row)
+                c, d = plus_times(c, r[at], row), plus_times(d, s[at], row)
+            store(out, i * PACKET, a)
+            store(out, (i + 1) * PACKET, b)
+            store(out, (i + 2) * PACKET, c)
+            store(out, (i + 3) * PACKET, d)
+
+
+@compiled
+def _add_combinations(basis: Any, weights: Any, first: int, stop: int, x: Any) -> None:
+    """x += basisᵀ·weights, over the same."""
+    last = len(basis) - 1
+    for start in range(first, stop, _STRETCH):
+        for i in range(0, len(basis), _AT_ONCE):
+            p, q = basis[i], basis[min(i + 1, last)]
+            r, s = basis[min(i + 2, last)], basis[min(i + 3, last)]
+            a, b = load(weights, i * PACKET), load(weights, (i + 1) * PACKET)
+            c, d = load(weights, (i + 2) * PACKET), load(weights, (i + 3) * PACKET)
+            for at in range(u64(start), u64(min(stop, start + _STRETCH))):
+                place = at * u64(PACKET)
+                row = plus_times(plus_times(load(x, place), p[at], a), q[at], b)
+                store(x, place, plus_times(plus_times(row, r[at], c), s[at], d))
+
+
+def without_span(basis: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """x − basisᵀ·basis·x, and basis·x, for a C-contiguous basis of rows. `x` may be overwritten."""
+    (length, size), count = basis.shape, x.shape[1]
+    is_packet = count == PACKET and x.flags.c_contiguous
+    packets = x[None] if is_packet else to_packets(x)
+    parts = int(np.clip(basis.size // _PART_NUMBERS, 1, _MOST_PARTS))
+    edges = list(itertools.pairwise(size * part // parts for part in range(parts + 1)))
+    overlaps = np.zeros((parts, len(packets), length + _AT_ONCE, PACKET))
+
+    def measure(part: int) -> None:
+        for group, out in zip(packets, overlaps[part], strict=True):
+            _add_overlaps(basis, group, *edges[part], out)
+
+    def subtract(part: int) -> None:
+        for group, own in zip(packets, weights, strict=True):
+            _add_combinations(basis, own, *edges[part], group)
+
+    with ThreadPoolExecutor(min(parts, os.cpu_count() or 1)) as pool:
+        each: Any = pool.map if parts > 1 else map
+        list(each(measure, range(parts)))
+        weights = -overlaps.sum(axis=0)
+        weights[:, length:] = 0
+        list(each(subtract, range(parts)))
+    return from_packets(packets, count), -from_packets(weights, count)[:length]

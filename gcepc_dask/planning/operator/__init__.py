@@ -1,0 +1,1 @@
+"""Planning the shares that stay on the workers, for many products with vectors."""

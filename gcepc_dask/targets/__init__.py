@@ -1,0 +1,1 @@
+"""Where a tile goes: to the scratch space as it is, or into the answer in its dtype."""

@@ -1,0 +1,1 @@
+"""Compiling with Numba, which importing any of these loads."""

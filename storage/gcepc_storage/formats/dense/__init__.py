@@ -1,0 +1,1 @@
+"""Dense tables and vectors, in text, Parquet and plain binary files."""

@@ -1,0 +1,1 @@
+"""Sparse matrices in text that lists what each row holds."""

@@ -1,0 +1,1 @@
+"""Pieces of matrices that are in memory: blocks, and lists of entries."""

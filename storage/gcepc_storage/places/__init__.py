@@ -1,0 +1,1 @@
+"""Paths and URLs, and how bytes get to and from them."""

@@ -1,0 +1,1 @@
+"""Lazy matrices: steps on other matrices, which become views once they are used."""
