@@ -24,7 +24,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from dask.system import CPU_COUNT
 from dask.utils import format_bytes
 
 from gcepc_storage.errors import ClusterError, InputError, InputTypeError
@@ -105,7 +104,7 @@ def local_resources(
     requirements: Requirements, workers: int | None, memory: int | None, least: int | None = None
 ) -> Resources:
     """The cluster that would be started on this machine, or on a batch job's part of it."""
-    cpus, limit = min([CPU_COUNT, *allocation.cpu_limits()]), memory_limit()
+    cpus, limit = allocation.cpus(), memory_limit()
     fraction = settings.fraction("memory-fraction")
     if workers is None:
         # As `LocalCluster` does: about as many processes as each has threads.

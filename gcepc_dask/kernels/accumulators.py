@@ -20,6 +20,7 @@ from .vector_blocks import rows_times_packets
 # Entries of B that one pass of the dense accumulator reads at random. Fewer would stay in a
 # nearer cache, but each pass also goes once through the whole accumulator.
 _ENTRIES_PER_PASS = 350_000
+# A dense B of this size stays in the last cache, so its rows need not be fetched ahead.
 _CACHED_BYTES = 16 * 2**20
 
 
@@ -273,7 +274,6 @@ class RowProducts:
         self._b: Block = b if sp.issparse(b) else np.ascontiguousarray(b)
         self._reuse = reuse
         self._out: Any = None
-        # The other loop is the better one for rows of b that must be fetched ahead.
         cached = not sp.issparse(b) and b.nbytes <= _CACHED_BYTES
         self._in_packets = cached and b.dtype == np.float64 and b.shape[1] >= PACKET
         if sp.issparse(b):

@@ -6,13 +6,13 @@ BLAS would first copy the whole basis into panels, which for so few vectors is m
 from __future__ import annotations
 
 import itertools
-import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from gcepc_storage.compiled.jit import compiled, u64
+from gcepc_storage.memory import allocation
 
 from .packets import PACKET, load, plus_times, store
 from .vector_blocks import from_packets, to_packets
@@ -78,7 +78,7 @@ def without_span(basis: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarr
         for group, own in zip(packets, weights, strict=True):
             _add_combinations(basis, own, *edges[part], group)
 
-    with ThreadPoolExecutor(min(parts, os.cpu_count() or 1)) as pool:
+    with ThreadPoolExecutor(min(parts, allocation.cpus())) as pool:
         each: Any = pool.map if parts > 1 else map
         list(each(measure, range(parts)))
         weights = -overlaps.sum(axis=0)

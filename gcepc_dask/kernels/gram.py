@@ -15,7 +15,7 @@ from .packets import PACKET
 from .vector_blocks import LEAST_VECTORS, add_gram, from_packets, to_packets
 
 # Dense rows that BLAS takes at a time. With fewer, adding up the results is most of the work.
-_CACHED_BYTES, _LEAST_ROWS = 2**19, 16
+_BLAS_SLAB_BYTES, _LEAST_ROWS = 2**19, 16
 
 
 @compiled
@@ -92,7 +92,7 @@ class GramSum:
 
     def _add_dense(self, block: np.ndarray, weight: float) -> None:
         x, run, spare = self._x, self._run, np.empty_like(self._part)
-        height = max(_LEAST_ROWS, 4 * x.shape[1], _CACHED_BYTES // max(1, block[0].nbytes))
+        height = max(_LEAST_ROWS, 4 * x.shape[1], _BLAS_SLAB_BYTES // max(1, block[0].nbytes))
         for top in range(0, len(block), height):
             slab = block[top : top + height]
             image = slab[:, :run] @ x[:run]

@@ -180,11 +180,10 @@ def _list_row(row: int, operands: Any, room: Any) -> int:
 
 @compiled
 def _list_with_hub(
-    row: int, hub_entry: int, operands: Any, quotient: Any, least: float, room: Any
+    row: int, hub: int, hub_entry: int, operands: Any, quotient: Any, least: float, room: Any
 ) -> int:
     """The same, without the sums that come from the hub alone and fall short of `least`."""
-    left, hubs = operands.left, operands.hubs
-    hub, factor = hubs.numbers[left.columns[hub_entry]], left.values[hub_entry]
+    left, hubs, factor = operands.left, operands.hubs, operands.left.values[hub_entry]
     others = _sum_and_list(row, left, operands.right, hub_entry, room)
     count: int = list_alone(hubs, hub, factor, quotient, row, least, room, others)
     table = hubs.table[hub]
@@ -212,7 +211,7 @@ def _scan_rows(
             hub = operands.hubs.numbers[left.columns[work.hub_entry]]
             factor = left.values[work.hub_entry]
             least = max(floor, likely_least(operands.hubs, hub, factor, quotient, row, rule.k))
-            count = _list_with_hub(row, work.hub_entry, operands, quotient, least, room)
+            count = _list_with_hub(row, hub, work.hub_entry, operands, quotient, least, room)
             columns, sums = room.touched[:count], room.entries[:count]
             size = _keep(row, columns, sums, quotient, rule, least, room, kept, start)
             if size == rule.k or least == floor:

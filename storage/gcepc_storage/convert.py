@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import functools
 import os
@@ -12,8 +11,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from .export import anndata_files, writers
-from .export.drafts import clear_drafts, draft_folder
-from .export.publish import publish
+from .export.drafts import clear_drafts
+from .export.publish import drafting
 from .export.target import (
     COMPRESSIBLE,
     DENSE_TABLES,
@@ -91,34 +90,25 @@ def convert(
             watch.check("it was being copied")
             return transaction.finish(tiled.replace(**carried))
     check_target(location, format, overwrite, inputs)
-    with contextlib.ExitStack() as stack:
-        beside = stack.enter_context(draft_folder(location))
-        local = beside.location
-        if not location.local:
-            local = Location(temporary_folder())
-            stack.callback(local.remove)
+    with drafting(location) as draft:
         if _is_computed(matrix):
             # Workers can reach only the target's file system.
-            shared = dataclasses.replace(beside, location=beside.location / "computed")
+            shared = dataclasses.replace(draft.beside, location=draft.beside.location / "computed")
             matrix = _computed(matrix, shared, compute)
         if not isinstance(matrix, Windowed) or matrix.column_major:
-            matrix = _tiles(matrix, TileFolder(local / "tiles"))
+            matrix = _tiles(matrix, TileFolder(draft.local / "tiles"))
         matrix = matrix.replace(**carried)
-        draft = local / "draft" / location.name
         with location.naming_errors("write"):
-            os.makedirs(draft.parent.url)
             if format in TABLES:
-                reopen = _write_table(matrix, draft, location, format)
+                reopen = _write_table(matrix, draft.file, location, format)
             else:
                 is_chosen = compress is not None and format in COMPRESSIBLE
-                _writer(format)(matrix, draft, **({"compress": compress} if is_chosen else {}))
+                _writer(format)(matrix, draft.file, **({"compress": compress} if is_chosen else {}))
                 reopen = functools.partial(
                     open_matrix, location.url, storage_options=storage_options
                 )
         watch.check("it was being copied")
-        # Something else may have come there in the meantime.
-        check_target(location, format, overwrite, inputs)
-        publish(draft, location, beside)
+        draft.publish(format, overwrite, inputs)
     return reopen().replace(**carried)
 
 

@@ -14,7 +14,7 @@ A = np.eye(8)
 @pytest.fixture(autouse=True)
 def node(tmp_path, monkeypatch):
     """Of 64 CPUs and 256 GiB, with its control groups in `tmp_path`."""
-    monkeypatch.setattr(local, "CPU_COUNT", 64)
+    monkeypatch.setattr(allocation, "CPU_COUNT", 64)
     monkeypatch.setattr(local, "_machine_memory", lambda: 256 * GIB)
     monkeypatch.setattr(allocation, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(allocation, "_GROUPS", tmp_path)

@@ -69,7 +69,7 @@ def test_a_transpose_is_a_view_that_can_be_an_operand_or_converted(tmp_path, nam
 
 @pytest.mark.parametrize("dtype", ["d", "f", "D"])
 def test_a_large_store_loads_sorted(tmp_path, monkeypatch, dtype):
-    monkeypatch.setattr(stored_matrix, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(stored_matrix, "_LEAST_ASSEMBLED", 0)
     rng = np.random.default_rng(0)
     a = sp.random_array((3000, 2_000_000), density=3e-6, rng=rng, format="csr").astype(dtype)
     heavy = sp.random_array((2, 2_000_000), density=6e-4, rng=rng).astype(dtype)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import os
 
 import numpy as np
 
@@ -11,12 +10,9 @@ from ..matrices.labels import Labels
 from ..matrices.matrix import Matrix
 from ..matrices.windowed import Windowed
 from ..opening import open_matrix
-from ..places.leftovers import temporary_folder
 from ..places.location import Location
 from .anndata_files import SCORES, encoding, import_h5py, write_dense, write_skeleton
-from .drafts import draft_folder
-from .publish import publish
-from .target import check_target
+from .publish import drafting
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,19 +28,10 @@ class Embedding:
 
 def export_embedding(embedding: Embedding, target: Location, overwrite: bool) -> Matrix:
     """Write it by way of a draft, and open the scores there."""
-    with draft_folder(target) as beside:
-        local = beside.location if target.local else Location(temporary_folder())
-        try:
-            draft = local / "draft" / target.name
-            with target.naming_errors("write"):
-                os.makedirs(draft.parent.url)
-                _write(embedding, draft)
-            # Something else may have come there in the meantime.
-            check_target(target, "h5ad", overwrite, ())
-            publish(draft, target, beside)
-        finally:
-            if not target.local:
-                local.remove()
+    with drafting(target) as draft:
+        with target.naming_errors("write"):
+            _write(embedding, draft.file)
+        draft.publish("h5ad", overwrite)
     scores = open_matrix((target / SCORES).url, storage_options=target.storage_options)
     return scores.replace(labels=embedding.scores.labels)
 

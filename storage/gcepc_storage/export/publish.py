@@ -3,15 +3,55 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import functools
 import os
+from collections.abc import Iterator, Sequence
 
 from ..errors import GcepcError, StoreError
 from ..places import remote
 from ..places.access import inherit_access
+from ..places.leftovers import temporary_folder
 from ..places.location import Location
 from ..store.folder import TileFolder
-from .drafts import OLD, STAGED
+from .drafts import OLD, STAGED, draft_folder
+from .target import check_target
+
+
+@dataclasses.dataclass(frozen=True)
+class Draft:
+    """Where an export is made, before it takes the place of `target`."""
+
+    target: Location
+    beside: TileFolder
+    """A hidden folder on the target's file system."""
+    local: Location
+    """A folder on a disk of this machine: that one, unless the target is remote."""
+
+    @property
+    def file(self) -> Location:
+        return self.local / "draft" / self.target.name
+
+    def publish(self, format: str, overwrite: bool, inputs: Sequence[Location] = ()) -> None:
+        # Something else may have come there in the meantime.
+        check_target(self.target, format, overwrite, inputs)
+        publish(self.file, self.target, self.beside)
+
+
+@contextlib.contextmanager
+def drafting(target: Location) -> Iterator[Draft]:
+    """All that is not published is removed afterwards."""
+    with draft_folder(target) as beside:
+        draft = Draft(
+            target, beside, beside.location if target.local else Location(temporary_folder())
+        )
+        try:
+            with target.naming_errors("write"):
+                os.makedirs(draft.file.parent.url)
+            yield draft
+        finally:
+            if not target.local:
+                draft.local.remove()
 
 
 def publish(draft: Location, target: Location, beside: TileFolder) -> None:

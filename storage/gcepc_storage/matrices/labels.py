@@ -65,6 +65,15 @@ class Labels:
         return names
 
 
+def end_to_end(lists: Sequence[Any]) -> Any:
+    """Arrow arrays of names as one. Numbers become text if any other list holds text."""
+    import pyarrow as pa
+
+    if len({names.type for names in lists}) > 1:
+        lists = [names.cast(pa.large_string()) for names in lists]
+    return pa.concat_arrays(lists or [pa.array([], pa.large_string())])
+
+
 def same_names(first: Labels, second: Labels) -> bool:
     """Whether two lists hold equal names in the same order, with equal as in `name_keys`."""
     if first is second or first.length != second.length:

@@ -11,16 +11,18 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+from dask.system import CPU_COUNT
+
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
-def cpu_limits() -> list[int]:
-    return _slurm("CPUS_ON_NODE")
+def cpus() -> int:
+    return int(min([CPU_COUNT, *_slurm("CPUS_ON_NODE")]))
 
 
 def memory_limits() -> list[int]:
     """In bytes."""
-    for_cpus = [each * cpus for each in _slurm("MEM_PER_CPU") for cpus in cpu_limits()]
+    for_cpus = [each * count for each in _slurm("MEM_PER_CPU") for count in _slurm("CPUS_ON_NODE")]
     limits = [mebibytes * 2**20 for mebibytes in _slurm("MEM_PER_NODE") or for_cpus]
     for file in _limit_files():
         # A group without a limit says "max".

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 import hashlib
-import os
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -18,15 +17,16 @@ from ..matrices.indexing import Lines
 from ..matrices.matrix import DASK_CHUNK_BYTES, DENSE_TILE_WIDTH, SLAB_BYTES, Source
 from ..matrices.profile import Profile
 from ..matrices.windowed import Check, Windowed
-from ..memory import blocks
+from ..memory import allocation, blocks
 from ..memory.blocks import Block
 from ..memory.entries import Entries, block_entries, block_of, joined
 from ..places.location import Location
 from .columns import dense_columns, sparse_columns
 from .tile import Tile, dense_reader, sparse_reader
 
-_THREADS = min(4, os.cpu_count() or 1)
-_WORTH_COMPILING = 2**21
+_THREADS = min(4, allocation.cpus())
+# Fewer entries are joined by SciPy, so that a small job need not load compiled code.
+_LEAST_ASSEMBLED = 2**21
 
 
 class StoredMatrix(Windowed):
@@ -245,7 +245,7 @@ class StoredMatrix(Windowed):
         return Windowed.take(alone, rows, cols)
 
     def load(self) -> Block:
-        if not self.sparse or self.entries < _WORTH_COMPILING:
+        if not self.sparse or self.entries < _LEAST_ASSEMBLED:
             return self.read(*self.whole)
         from .assembling import assemble
 

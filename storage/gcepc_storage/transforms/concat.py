@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..matrices.labels import Labels, same_names
+from ..matrices.labels import Labels, end_to_end, same_names
 from ..matrices.matrix import Matrix, Source
 from ..matrices.windowed import Windowed
 from ..memory import blocks
@@ -100,7 +100,7 @@ def _joined_names(lists: list[Labels]) -> tuple[Labels, list[np.ndarray]]:
     """In the order of their first appearance; or sorted, if all come from tables."""
     import pyarrow.compute as pc
 
-    names = _end_to_end(lists)
+    names = _all_names(lists)
     union, keyed = pc.unique(names), all(labels.keyed for labels in lists)
     if keyed:
         union = union.take(pc.sort_indices(union))
@@ -131,15 +131,10 @@ def _has_twins(names: Any) -> bool:
 
 def _row_labels(parts: list[Matrix], height: int) -> Labels | None:
     lists = [part.labels[0] for part in parts if part.labels[0]]
-    return (
-        Labels(height, functools.partial(_end_to_end, lists)) if len(lists) == len(parts) else None
-    )
+    if len(lists) < len(parts):
+        return None
+    return Labels(height, functools.partial(_all_names, lists))
 
 
-def _end_to_end(lists: list[Labels]) -> Any:
-    import pyarrow as pa
-
-    arrays = [labels.arrow for labels in lists]
-    if len({array.type for array in arrays}) > 1:
-        arrays = [array.cast(pa.large_string()) for array in arrays]
-    return pa.concat_arrays(arrays)
+def _all_names(lists: list[Labels]) -> Any:
+    return end_to_end([labels.arrow for labels in lists])

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from ...errors import InputError
-from ...matrices.labels import Labels
+from ...matrices.labels import Labels, end_to_end
 from ...matrices.matrix import Matrix
 from .dask_array import DaskSource
 
@@ -66,9 +66,8 @@ def _row_labels(parts: list[_Partition]) -> Labels | None:
     """None if the index only counts, through the frame or within each partition."""
     if all(part.rows is None for part in parts):
         return None
-    lists = [pa.array(np.arange(x.shape[0])) if x.rows is None else x.rows for x in parts]
-    if len({names.type for names in lists}) > 1:
-        lists = [names.cast(pa.large_string()) for names in lists]
-    names = pa.concat_arrays(lists)
+    names = end_to_end(
+        [pa.array(np.arange(x.shape[0])) if x.rows is None else x.rows for x in parts]
+    )
     counts = names.type == pa.int64() and np.array_equal(names, np.arange(len(names)))
     return None if counts else Labels.of(names)

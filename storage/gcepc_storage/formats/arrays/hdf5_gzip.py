@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 import zlib
-from collections.abc import Iterator
 from typing import Any
 
 import h5py
 import numpy as np
+
+from ...memory import blocks
+from .chunked import cells, in_cell, within
 
 try:
     import deflate
@@ -30,34 +31,19 @@ def is_plain_gzip(dataset: Any) -> bool:
 def read_gzip(dataset: Any, window: tuple[slice, ...], out: np.ndarray) -> None:
     sides, dtype, shuffled = dataset.chunks, dataset.dtype, dataset.shuffle
     size = math.prod(sides) * dtype.itemsize
-    for corner, target, source in _places(window, sides):
-        content = _inflated(dataset, corner, size)
+    wanted = [range(part.start, part.stop) for part in window]
+    for cell, part in cells(wanted, sides):
+        corner = tuple(number * side for number, side in zip(cell, sides, strict=True))
+        target, content = tuple(map(within, part, wanted)), _inflated(dataset, corner, size)
         if content is None:
-            in_file = zip(corner, source, strict=True)
-            out[target] = dataset[tuple(slice(at + x.start, at + x.stop) for at, x in in_file)]
+            out[target] = dataset[tuple(map(blocks.as_slice, part))]
             continue
         if len(content) != size:
             raise ValueError(f"a chunk holds {len(content):,} bytes, not {size:,}")
         raw = np.frombuffer(content, np.uint8)
         if shuffled:
             raw = np.stack(list(raw.reshape(dtype.itemsize, -1)), axis=1).reshape(-1)
-        out[target] = raw.view(dtype).reshape(sides)[source]
-
-
-def _places(window: tuple[slice, ...], sides: tuple[int, ...]) -> Iterator[tuple[Any, ...]]:
-    """For each chunk: its corner, and where its wanted part lies in the window and in itself."""
-
-    def along(part: slice, side: int) -> Iterator[tuple[int, slice, slice]]:
-        for corner in range(part.start // side * side, part.stop, side):
-            start, stop = max(corner, part.start), min(corner + side, part.stop)
-            yield (
-                corner,
-                slice(start - part.start, stop - part.start),
-                slice(start - corner, stop - corner),
-            )
-
-    axes = itertools.product(*map(along, window, sides))
-    return (tuple(zip(*chunk, strict=True)) for chunk in axes)
+        out[target] = raw.view(dtype).reshape(sides)[in_cell(part, sides)]
 
 
 def _inflated(dataset: Any, corner: tuple[int, ...], size: int) -> Any:

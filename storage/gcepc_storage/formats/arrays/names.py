@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...matrices.labels import Labels
+from ...matrices.labels import Labels, end_to_end
 from ...memory import blocks
 from ...messages import shortened
 from .tree import as_text
@@ -51,10 +51,7 @@ def _gathered(length: int, read: Callable[[], Iterable[np.ndarray]], source: str
     import pyarrow as pa
 
     try:
-        parts = [as_arrow(part) for part in read()]
-        if len({part.type for part in parts}) > 1:
-            parts = [part.cast(pa.large_string()) for part in parts]
-        names = pa.concat_arrays(parts or [pa.array([], pa.large_string())])
+        names = end_to_end([as_arrow(part) for part in read()])
         if len(names) == length:
             return names
         cause = f"there are {len(names):,}, not {length:,}"
