@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +15,11 @@ from .packets import PACKET, load, plus_times, store, zeros
 LEAST_VECTORS = 4
 """Filled up with zeros to a packet, fewer would take over twice their memory."""
 
-# A panel of x stays in a core's own cache while a batch of rows passes it. That pays if a row has
-# so many entries in each panel.
-_PANEL_BYTES, _BATCH_ROWS, _LEAST_ENTRIES = 3 * 2**16, 256, 48
+# The rows of a batch are taken a segment at a time: all their first ones, then their second, and so
+# on. In sorted rows those meet about the same part of x, which stays in a core's own cache.
+_PART_BYTES, _BATCH_ROWS, _LEAST_SEGMENT = 2**18, 192, 48
+# Entries that are taken in one turn of a loop, and rows by which they are fetched ahead.
+_UNROLLED, _ROWS_AHEAD = 4, 2
 
 
 def to_packets(x: np.ndarray, width: int = PACKET) -> np.ndarray:
@@ -84,81 +86,112 @@ def rows_times_packets(rows: Any, x: Any, out: Any) -> None:
             first += step
 
 
-class _Batch(NamedTuple):
-    """Room for some rows, which take the columns a panel at a time."""
-
-    images: np.ndarray
-    """Their rows of A·x."""
-    reached: np.ndarray
-    """The first entry that each has not used yet."""
-    panel_width: int
+@inlined
+def _segment(ptr: Any, row: int, number: int, segments: int) -> Any:
+    """Its first entry, and the one after its last."""
+    start, stop = u64(ptr[row]), u64(ptr[row + 1])
+    step = u64(np.float64(stop - start) / (segments * _UNROLLED) + 0.5) * u64(_UNROLLED)
+    first = min(stop, start + u64(number) * step)
+    return first, min(stop, first + step) if number + 1 < segments else stop
 
 
 @inlined
-def _gather(rows: Any, row: Any, edge: Any, x: Any, run: int, batch: Any, place: Any) -> None:
-    """Add the row's entries before the column `edge` to its image, `run` at a time."""
-    (ptr, col, val), width, step = rows, u64(x.shape[1]), u64(PACKET)
-    at, stop, image = u64(batch.reached[place]), u64(ptr[row + 1]), u64(place) * u64(2 * PACKET)
-    while at < stop and col[at] < edge:
-        last, left, right = min(stop, at + u64(run)), zeros(), zeros()
-        while at < last and col[at] < edge:
-            factor, line = np.float64(val[at]), u64(col[at]) * width
-            left = plus_times(left, factor, load(x, line))
-            if width > step:
-                right = plus_times(right, factor, load(x, line + step))
-            at += u64(1)
-        store(batch.images, image, plus_times(load(batch.images, image), 1.0, left))
-        store(batch.images, image + step, plus_times(load(batch.images, image + step), 1.0, right))
-    batch.reached[place] = at
+def _fetch(rows: Any, row: int, number: int, segments: int) -> None:
+    """The processor cannot foresee the jump to another row's segment."""
+    ptr, col, val = rows
+    if segments > 1 and row < len(ptr) - 1:
+        first = _segment(ptr, row, number, segments)[0]
+        for ahead in range(0, 2 * _LEAST_SEGMENT, 16):
+            prefetch(col, first + u64(ahead))
+            prefetch(val, first + u64(ahead))
 
 
 @inlined
-def _scatter(
-    rows: Any, row: Any, edge: Any, weight: float, batch: Any, place: Any, out: Any
+def _plus_entry(left: Any, right: Any, rows: Any, at: Any, x: Any, width: Any) -> Any:
+    """Two packets, plus an entry times its row of `x`."""
+    factor, line = np.float64(rows[2][at]), u64(rows[1][at]) * width
+    if width > PACKET:
+        right = plus_times(right, factor, load(x, line + u64(PACKET)))
+    return plus_times(left, factor, load(x, line)), right
+
+
+@inlined
+def _gather(rows: Any, at: Any, stop: Any, x: Any, width: Any) -> Any:
+    """Some entries times `x`. In two sums, so that each need not wait for its last term."""
+    left, right, odd_left, odd_right = zeros(), zeros(), zeros(), zeros()
+    while at + u64(_UNROLLED) <= stop:
+        for even in range(0, _UNROLLED, 2):
+            left, right = _plus_entry(left, right, rows, at + u64(even), x, width)
+            odd = at + u64(even + 1)
+            odd_left, odd_right = _plus_entry(odd_left, odd_right, rows, odd, x, width)
+        at += u64(_UNROLLED)
+    for rest in range(at, stop):
+        left, right = _plus_entry(left, right, rows, rest, x, width)
+    return plus_times(left, 1.0, odd_left), plus_times(right, 1.0, odd_right)
+
+
+@inlined
+def _add_packets(out: Any, line: Any, factor: Any, left: Any, right: Any, width: Any) -> None:
+    first, factor = u64(line) * width, np.float64(factor)
+    store(out, first, plus_times(load(out, first), factor, left))
+    if width > PACKET:
+        second = first + u64(PACKET)
+        store(out, second, plus_times(load(out, second), factor, right))
+
+
+@inlined
+def _scatter(rows: Any, at: Any, stop: Any, left: Any, right: Any, out: Any, width: Any) -> None:
+    """Add two packets to `out`, times each of some entries."""
+    _, col, val = rows
+    while at + u64(_UNROLLED) <= stop:
+        # All four are read first, or each would wait to see where the last one is stored.
+        places = at, at + u64(1), at + u64(2), at + u64(3)
+        lines = col[places[0]], col[places[1]], col[places[2]], col[places[3]]
+        factors = val[places[0]], val[places[1]], val[places[2]], val[places[3]]
+        for i in range(_UNROLLED):
+            _add_packets(out, lines[i], factors[i], left, right, width)
+        at += u64(_UNROLLED)
+    for rest in range(at, stop):
+        _add_packets(out, col[rest], val[rest], left, right, width)
+
+
+@inlined
+def _add_gram(
+    rows: Any, weight: float, x: Any, run: int, segments: int, images: Any, out: Any, width: Any
 ) -> None:
-    """Add the row's image to `out`, for each of its entries before the column `edge`."""
-    (ptr, col, val), width, step = rows, u64(out.shape[1]), u64(PACKET)
-    at, stop, image = u64(batch.reached[place]), u64(ptr[row + 1]), u64(place) * u64(2 * PACKET)
-    left = plus_times(zeros(), weight, load(batch.images, image))
-    right = plus_times(zeros(), weight, load(batch.images, image + step))
-    while at < stop and col[at] < edge:
-        factor, line = np.float64(val[at]), u64(col[at]) * width
-        store(out, line, plus_times(load(out, line), factor, left))
-        if width > step:
-            store(out, line + step, plus_times(load(out, line + step), factor, right))
-        at += u64(1)
-    batch.reached[place] = at
-
-
-@inlined
-def _fetch_next(rows: Any, batch: Any, place: int) -> None:
-    """The processor cannot foresee the jump to the next row's entries."""
-    first = batch.reached[min(place + 1, len(batch.reached) - 1)]
-    for ahead in range(0, 2 * _LEAST_ENTRIES, 16):
-        prefetch(rows[1], first + ahead)
-        prefetch(rows[2], first + ahead)
+    """`images` is room for a batch's rows of A·x."""
+    ptr = rows[0]
+    for top in range(0, len(ptr) - 1, _BATCH_ROWS):
+        batch = range(top, min(top + _BATCH_ROWS, len(ptr) - 1))
+        for place in range(0, len(batch) * width, PACKET):
+            store(images, place, zeros())
+        for number in range(segments):
+            for row in batch:
+                _fetch(rows, row + _ROWS_AHEAD, number, segments)
+                at, stop = _segment(ptr, row, number, segments)
+                while at < stop:
+                    last = min(stop, at + u64(run))
+                    left, right = _gather(rows, at, last, x, u64(width))
+                    _add_packets(images, row - top, weight, left, right, u64(width))
+                    at = last
+        for number in range(segments):
+            for row in batch:
+                _fetch(rows, row + _ROWS_AHEAD, number, segments)
+                at, stop = _segment(ptr, row, number, segments)
+                left = load(images, (row - top) * width)
+                right = load(images, (row - top + 1) * width - PACKET)
+                _scatter(rows, at, stop, left, right, out, u64(width))
 
 
 @compiled
-def _add_gram(rows: Any, weight: float, x: Any, run: int, batch: Any, out: Any) -> None:
-    """An entry that is out of order is taken with a later panel."""
-    ptr, step = rows[0], batch.panel_width
-    for top in range(0, len(ptr) - 1, _BATCH_ROWS):
-        height = min(_BATCH_ROWS, len(ptr) - 1 - top)
-        for place in range(height):
-            batch.reached[place] = ptr[top + place]
-            store(batch.images, 2 * PACKET * place, zeros())
-            store(batch.images, 2 * PACKET * place + PACKET, zeros())
-        for edge in range(step, len(x) + step, step):
-            for place in range(height):
-                _fetch_next(rows, batch, place)
-                _gather(rows, top + place, edge, x, run, batch, place)
-        for place in range(height):
-            batch.reached[place] = ptr[top + place]
-        for edge in range(step, len(x) + step, step):
-            for place in range(height):
-                _fetch_next(rows, batch, place)
-                _scatter(rows, top + place, edge, weight, batch, place, out)
+def _add_gram_of_width(
+    rows: Any, weight: float, x: Any, run: int, segments: int, images: Any, out: Any
+) -> None:
+    """So that the width is a constant of the loops."""
+    if x.shape[1] == PACKET:
+        _add_gram(rows, weight, x, run, segments, images, out, PACKET)
+    else:
+        _add_gram(rows, weight, x, run, segments, images, out, 2 * PACKET)
 
 
 def add_gram(rows: Any, weight: float, packets: np.ndarray, run: int, out: np.ndarray) -> None:
@@ -168,10 +201,9 @@ def add_gram(rows: Any, weight: float, packets: np.ndarray, run: int, out: np.nd
     """
     ptr, (_, columns, width) = rows[0], packets.shape
     per_row = int(ptr[-1] - ptr[0]) // max(1, len(ptr) - 1)
-    # Panels cut a row's sum into more runs, which only a row no longer than one run can afford.
-    most = per_row // _LEAST_ENTRIES if columns <= run else 1
-    panels = max(1, min(most, -(-8 * columns * width // _PANEL_BYTES)))
-    images, reached = np.empty((_BATCH_ROWS, 2 * PACKET)), np.empty(_BATCH_ROWS, np.int64)
-    batch = _Batch(images, reached, max(1, -(-columns // panels)))
+    # Segments cut a row's sum into more runs, which only a row no longer than one run can afford.
+    most = per_row // _LEAST_SEGMENT if columns <= run else 1
+    segments = max(1, min(most, -(-8 * columns * width // _PART_BYTES)))
+    images = np.empty((_BATCH_ROWS, width))
     for x, total in zip(packets, out, strict=True):
-        _add_gram(rows, weight, x, run, batch, total)
+        _add_gram_of_width(rows, weight, x, run, segments, images, total)
