@@ -9,12 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from gcepc_storage.memory import blocks
-from gcepc_storage.memory.blocks import Block, row_view
+from gcepc_storage.memory.blocks import Block, CsrArrays, row_view
 
 from . import loops
 from .blas import add_product
 from .packets import PACKET
 from .rules import BLAS_DENSITY, BLAS_RUN, CACHED_WIDTH, STRIP_BYTES
+from .scaling import loadable_rows
 from .vector_blocks import rows_times_packets
 
 # Entries of B that one pass of the dense accumulator reads at random. Fewer would stay in a
@@ -275,7 +276,8 @@ class RowProducts:
         self._reuse = reuse
         self._out: Any = None
         cached = not sp.issparse(b) and b.nbytes <= _CACHED_BYTES
-        self._in_packets = cached and b.dtype == np.float64 and b.shape[1] >= PACKET
+        self.in_packets = cached and b.dtype == np.float64 and b.shape[1] >= PACKET
+        """Whether `dense_strips` takes indices and values of any real type."""
         if sp.issparse(b):
             # Pages that no row needs are never touched, and so take no memory.
             width = b.shape[1] * (b.shape[1] <= max(CACHED_WIDTH, 4 * b.nnz))
@@ -287,7 +289,7 @@ class RowProducts:
     def strips(self, left: Block) -> Iterator[Block]:
         """Those of `left` @ b, for a sparse `left`."""
         b = self._b
-        if not (self._in_packets and left.dtype == np.float32):
+        if not self.in_packets:
             left = blocks.cast(left, b.dtype)
         if sp.issparse(b):
             index = np.result_type(left.indptr, b.indptr)
@@ -295,16 +297,23 @@ class RowProducts:
             loops.link_rows(left.indices, b.indptr, spans)
             linked = blocks.converted(left.indptr, index), spans, left.data
             yield from self.linked_strips(linked, left.shape[0])
-            return
+        else:
+            yield from self.dense_strips(CsrArrays(left.indptr, left.indices, left.data))
+
+    def dense_strips(self, left: CsrArrays) -> Iterator[np.ndarray]:
+        """The same for CSR arrays, where b is dense."""
+        b = self._b
+        offsets, columns, values = loadable_rows(left) if self.in_packets else left
         height = max(1, STRIP_BYTES // max(1, b.shape[1] * b.itemsize))
-        for rows in blocks.steps(range(left.shape[0]), height):
+        for rows in blocks.steps(range(len(offsets) - 1), height):
             if self._out is None or not self._reuse:
                 self._out = blocks.allocate((height, b.shape[1]), b.dtype, zeroed=False)
-            offsets, out = left.indptr[rows.start : rows.stop + 1], self._out[: len(rows)]
-            if self._in_packets:
-                rows_times_packets((offsets, left.indices, left.data), b, out)
+            arrays = offsets[rows.start : rows.stop + 1], columns, values
+            out = self._out[: len(rows)]
+            if self.in_packets:
+                rows_times_packets(arrays, b, out)
             else:
-                loops.rows_times_dense(offsets, left.indices, left.data, b, out)
+                loops.rows_times_dense(*arrays, b, out)
             yield out
 
     def linked_strips(self, linked: tuple[Any, Any, Any], height: int) -> Iterator[Block]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,10 @@ import scipy.sparse as sp
 
 from gcepc_storage.compiled.jit import compiled, u64
 from gcepc_storage.memory import blocks
-from gcepc_storage.memory.blocks import Block
+from gcepc_storage.memory.blocks import Block, CsrArrays
 
 from .packets import PACKET
+from .scaling import loadable_rows
 from .vector_blocks import LEAST_VECTORS, add_gram, from_packets, to_packets
 
 # Dense rows that BLAS takes at a time. With fewer, adding up the results is most of the work.
@@ -54,7 +56,7 @@ def _add_sparse(rows: Any, weight: float, x: Any, run: int, sums: Any, out: Any)
 
 
 class GramSum:
-    """For blocks of the dtype of `x`, a 2-D array; `sparse` ones may have single precision.
+    """For blocks of the dtype of `x`, a 2-D array; `sparse` ones may have narrower values.
 
     Both products are summed in runs of `run` terms, and then the runs, which bounds the rounding.
     """
@@ -71,24 +73,34 @@ class GramSum:
 
     def add(self, block: Block, rows: range, weight: float) -> None:
         """Add the term for some rows of a block."""
+        if sp.issparse(block):
+            offsets = block.indptr[rows.start : rows.stop + 1]
+            self.add_rows(CsrArrays(offsets, block.indices, block.data), weight)
+            return
         with np.errstate(all="ignore"):
-            for run in blocks.steps(rows, self._run):
-                if self._rows + len(run) > self._run:
-                    self._total += self._part
-                    self._part[:], self._rows, self._has_total = 0, 0, True
-                self._rows += len(run)
-                if sp.issparse(block):
-                    self._add_sparse(block, run, weight)
-                else:
-                    self._add_dense(block[blocks.as_slice(run)], weight)
+            for run in self._runs(rows):
+                self._add_dense(block[blocks.as_slice(run)], weight)
 
-    def _add_sparse(self, block: Block, rows: range, weight: float) -> None:
-        arrays = block.indptr[rows.start : rows.stop + 1], block.indices, block.data
-        if self._in_packets:
-            add_gram(arrays, weight, self._x, self._run, self._part)
-        else:
-            sums = np.zeros((2, self._count), self._x.dtype)
-            _add_sparse(arrays, weight, self._x, self._run, sums, self._part)
+    def add_rows(self, rows: CsrArrays, weight: float) -> None:
+        """The same, for all the rows of CSR arrays."""
+        offsets, columns, values = loadable_rows(rows)
+        for run in self._runs(range(len(offsets) - 1)):
+            arrays = offsets[run.start : run.stop + 1], columns, values
+            if self._in_packets:
+                add_gram(arrays, weight, self._x, self._run, self._part)
+            else:
+                sums = np.zeros((2, self._count), self._x.dtype)
+                _add_sparse(arrays, weight, self._x, self._run, sums, self._part)
+
+    def _runs(self, rows: range) -> Iterator[range]:
+        """`rows` in runs. The sum so far is set aside before one that would make it too long."""
+        for run in blocks.steps(rows, self._run):
+            if self._rows + len(run) > self._run:
+                with np.errstate(all="ignore"):
+                    self._total += self._part
+                self._part[:], self._rows, self._has_total = 0, 0, True
+            self._rows += len(run)
+            yield run
 
     def _add_dense(self, block: np.ndarray, weight: float) -> None:
         x, run, spare = self._x, self._run, np.empty_like(self._part)

@@ -44,6 +44,12 @@ def loadable(block: Block) -> Block:
     return block if block.dtype == np.float32 else floating(block)
 
 
+def loadable_rows(rows: blocks.CsrArrays) -> blocks.CsrArrays:
+    """The same for CSR arrays, whose values may also stay the small counts of a packed store."""
+    is_small = rows.values.dtype in (np.uint8, np.uint16)
+    return rows if is_small else rows._replace(values=loadable(rows.values))
+
+
 def exceeds_float(values: np.ndarray) -> bool:
     """Whether these are integers with more digits than float64 has."""
     if values.dtype.kind not in "iu" or values.dtype.itemsize < 8:

@@ -47,11 +47,12 @@ def _row_times(rows: Any, start: Any, stop: Any, x: Any, first: Any) -> Any:
     # In two sums, so that each need not wait for its last term.
     total, odd = zeros(), zeros()
     while at + one < stop:
-        total = plus_times(total, val[at], load(x, u64(col[at]) * width + first))
-        odd = plus_times(odd, val[at + one], load(x, u64(col[at + one]) * width + first))
+        total = plus_times(total, np.float64(val[at]), load(x, u64(col[at]) * width + first))
+        factor, line = np.float64(val[at + one]), u64(col[at + one]) * width
+        odd = plus_times(odd, factor, load(x, line + first))
         at += u64(2)
     if at < stop:
-        total = plus_times(total, val[at], load(x, u64(col[at]) * width + first))
+        total = plus_times(total, np.float64(val[at]), load(x, u64(col[at]) * width + first))
     return plus_times(total, 1.0, odd)
 
 

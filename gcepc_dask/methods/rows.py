@@ -21,7 +21,7 @@ from ..planning.memory import Memory
 from ..planning.reading import Reading, byte_seconds, reading
 from ..planning.setting import Setting
 from ..worker.shares import Share
-from ..worker.slabs import Arithmetic, built
+from ..worker.slabs import Arithmetic, built, streamed_strips
 from ..worker.sums import Part, Sums
 from .method import Assignment, Method, Recipe
 
@@ -88,8 +88,7 @@ class StreamedSums(Sums):
         held = built(Share.window(self.b).columns(cols), slab_bytes)
         products = RowProducts(blocks.cast(held, self.arithmetic.working), reuse=True)
         del held
-        for slab in left.slabs(rows, left.whole[1], slab_bytes // 2):
-            yield from products.strips(left.read(slab, left.whole[1]))
+        yield from streamed_strips(left, rows, products, slab_bytes // 2)
 
 
 class Rows(Method):

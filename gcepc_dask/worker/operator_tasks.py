@@ -15,8 +15,8 @@ from gcepc_storage.store.stored_matrix import StoredMatrix
 from ..kernels.accumulators import DenseSum
 from ..kernels.gram import GramSum
 from ..kernels.rules import BLAS_RUN
-from ..kernels.scaling import floating, loadable
-from .context import blas_threads, check_wanted
+from ..kernels.scaling import floating
+from .context import blas_threads, check_wanted, while_wanted
 from .shares import Held, Share
 from .slabs import STRETCH, Arithmetic, slabs
 
@@ -29,10 +29,14 @@ def _slabs(share: Share, rows: range, arithmetic: Arithmetic) -> Iterator[tuple[
         yield slab, blocks.cast(share.read(slab), arithmetic.working)
 
 
+def _occupied_rows(share: Share) -> Iterator[range]:
+    return filter(None, map(share.occupied_rows, blocks.steps(range(share.shape[0]), STRETCH)))
+
+
 def _occupied_slabs(share: Share, arithmetic: Arithmetic) -> Iterator[tuple[range, Block]]:
     """As they are stored."""
-    for stretch in blocks.steps(range(share.shape[0]), STRETCH):
-        for slab in slabs(share.occupied_rows(stretch), [share], arithmetic.slab_bytes):
+    for rows in _occupied_rows(share):
+        for slab in slabs(rows, [share], arithmetic.slab_bytes):
             yield slab, share.read(slab)
 
 
@@ -106,8 +110,11 @@ def gram_product(
             if isinstance(share, Held):
                 for rows in _pieces(share, 16):
                     total.add(share.block, rows, weight)
+            elif share.sparse:
+                for rows in _occupied_rows(share):
+                    for slab in while_wanted(share.compact_slabs(rows, arithmetic.slab_bytes)):
+                        total.add_rows(slab, weight)
             else:
                 for rows, block in _occupied_slabs(share, arithmetic):
-                    ready = loadable(block) if share.sparse else floating(block)
-                    total.add(ready, range(len(rows)), weight)
+                    total.add(floating(block), range(len(rows)), weight)
     return total.result()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,6 @@ import numpy as np
 from gcepc_storage.matrices.profile import Profile
 from gcepc_storage.matrices.windowed import Windowed
 from gcepc_storage.memory import blocks
-from gcepc_storage.memory.blocks import Block
 from gcepc_storage.store.folder import TileFolder
 from gcepc_storage.store.tile import Tile
 
@@ -20,6 +19,7 @@ from ..kernels.moments import Moments
 from ..kernels.scaling import floating
 from ..planning.budget import Budget
 from .context import blas_threads, while_wanted
+from .slabs import streamed_strips
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,21 +53,23 @@ def project(
     profile = Profile.empty((matrix.shape[0], projection.vectors.shape[1]))
     tallest = max(1, budget.slab // (16 * len(cols)))
 
-    def times_vectors(block: Block) -> Iterable[np.ndarray]:
-        return products.strips(block) if matrix.sparse else [floating(block) @ vectors]
+    def times_vectors(stretch: range) -> Iterator[np.ndarray]:
+        if matrix.sparse:
+            return streamed_strips(matrix, stretch, products, budget.slab // 2)
+        slabs = while_wanted(matrix.slabs(stretch, matrix.whole[1], budget.slab // 2))
+        return (floating(matrix.read(slab, matrix.whole[1])) @ vectors for slab in slabs)
 
     def panels() -> Iterator[np.ndarray]:
         top = rows.start
         for stretch in blocks.steps(rows, tallest):
-            for slab in while_wanted(matrix.slabs(stretch, matrix.whole[1], budget.slab // 2)):
-                for scores in times_vectors(matrix.read(slab, matrix.whole[1])):
-                    with np.errstate(all="ignore"):
-                        scores -= projection.offsets[blocks.as_slice(cols)]
-                        scores *= projection.unit
-                    moments.include(scores)
-                    profile.add_block(scores, top, cols.start)
-                    top += len(scores)
-                    yield scores
+            for scores in times_vectors(stretch):
+                with np.errstate(all="ignore"):
+                    scores -= projection.offsets[blocks.as_slice(cols)]
+                    scores *= projection.unit
+                moments.include(scores)
+                profile.add_block(scores, top, cols.start)
+                top += len(scores)
+                yield scores
 
     with blas_threads(budget.blas_threads):
         tile = folder.write(rows.start, cols, panels(), np.float64, sparse=False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Literal
 
 import numpy as np
@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from gcepc_storage.matrices.windowed import ROW_BYTES, Windowed
 from gcepc_storage.memory import blocks
-from gcepc_storage.memory.blocks import Block, row_view
+from gcepc_storage.memory.blocks import Block, CsrArrays, row_view
 
 from ..coding.code import Code
 from ..kernels.combine import weighted_sum
@@ -80,6 +80,12 @@ class Share:
             if part := piece.rows[blocks.as_slice(rows)]:
                 total[: len(part)] += self.matrix.row_bytes(part, piece.cols)
         return total
+
+    def compact_slabs(self, rows: range, limit: int) -> Iterator[CsrArrays]:
+        """Some rows of a sparse share that is one window, of the weight 1."""
+        (piece,) = self.pieces
+        assert piece.weight == 1
+        return self.matrix.compact_slabs(piece.rows[blocks.as_slice(rows)], piece.cols, limit)
 
     def read(self, rows: range) -> Block:
         shape, dtype = (len(rows), self.shape[1]), self.matrix.dtype

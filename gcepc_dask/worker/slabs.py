@@ -9,11 +9,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from gcepc_storage.matrices.windowed import aligned_slabs
+from gcepc_storage.matrices.windowed import Windowed, aligned_slabs
 from gcepc_storage.memory import blocks
 from gcepc_storage.memory.blocks import Block, row_view
 
-from ..kernels.accumulators import DenseSum, SparseSum
+from ..kernels.accumulators import DenseSum, RowProducts, SparseSum
 from ..kernels.state import State
 from ..planning.budget import at_once_bytes
 from ..planning.summation import Summation
@@ -79,6 +79,19 @@ def slabs(rows: range, sources: Sequence[Share | Held], limit: int) -> Iterator[
     for slab in aligned_slabs(rows, row_bytes, limit):
         check_wanted()
         yield slab
+
+
+def streamed_strips(
+    left: Windowed, rows: range, products: RowProducts, limit: int
+) -> Iterator[Block]:
+    """Some rows of a sparse matrix, in slabs of `limit` bytes, times what `products` holds."""
+    cols = left.whole[1]
+    if products.in_packets:
+        for arrays in while_wanted(left.compact_slabs(rows, cols, limit)):
+            yield from products.dense_strips(arrays)
+    else:
+        for slab in while_wanted(left.slabs(rows, cols, limit)):
+            yield from products.strips(left.read(slab, cols))
 
 
 def operands(

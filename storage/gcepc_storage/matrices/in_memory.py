@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from ..errors import DamagedError, InputError
 from ..memory import blocks
 from ..memory.blocks import Block, sparse_dtype
-from ..memory.csr import CsrArrays, from_entries
+from ..memory.csr import CsrReader, from_entries
 from .windowed import Windowed
 
 _ROWS_PER_ENTRY = 4
@@ -54,7 +54,7 @@ class SparseInMemory(Windowed):
         self.dtype = sparse_dtype(array.dtype, name)
         self.vector = array.ndim == 1
         self._name = name
-        self._csr: CsrArrays | None = None
+        self._csr: CsrReader | None = None
         if array.format == "csr" and not self.vector and self._adopt(array):
             return
         if array.dtype != self.dtype and array.format not in ("lil", "dok"):
@@ -85,7 +85,7 @@ class SparseInMemory(Windowed):
 
     def _adopt(self, array: Any) -> bool:
         """Use a CSR array's own buffers, unless duplicates might need a wider type."""
-        self._csr = CsrArrays(
+        self._csr = CsrReader(
             *(array.data, array.indices, array.indptr),
             width=self.shape[1],
             entries=len(array.data),

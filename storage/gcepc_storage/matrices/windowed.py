@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..memory import blocks
-from ..memory.blocks import Block
+from ..memory.blocks import Block, CsrArrays
 from ..memory.entries import Entries, block_entries
 from . import hooks, indexing
 from .indexing import Lines
@@ -93,6 +93,11 @@ class Windowed(Matrix):
     def slabs(self, rows: range, cols: range, limit: int = SLAB_BYTES) -> Iterator[range]:
         """`rows` in ranges whose windows take at most `limit` bytes, or hold one row."""
         return aligned_slabs(rows, lambda scan: self.row_bytes(scan, cols), limit)
+
+    def compact_slabs(self, rows: range, cols: range, limit: int) -> Iterator[CsrArrays]:
+        """A sparse window in slabs, in whichever exact types are quickest to read."""
+        for slab in self.slabs(rows, cols, limit):
+            yield blocks.csr_arrays(self.read(slab, cols))
 
     def pieces(
         self, rows: range, cols: range, limit: int = SLAB_BYTES

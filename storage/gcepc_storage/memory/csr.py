@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,12 @@ import scipy.sparse as sp
 
 from ..errors import InputError, damaged
 from . import blocks
-from .blocks import Block
+from .blocks import Block, CsrArrays
 
-_ENTRIES_PER_SCAN = 2**19
+_ENTRIES_PER_SCAN, _ROWS_PER_SCAN = 2**19, 2**17
 
 
-class CsrArrays:
+class CsrReader:
     """Reads windows from `data`, `indices` and `indptr`: anything that gives slices as arrays.
 
     Those of our own store are `trusted`. Others are checked as they are read, because compiled
@@ -83,6 +84,17 @@ class CsrArrays:
         self.data.read_into(data[: len(entries)], entries)
         offsets -= entries.start
         return offsets
+
+    def compact_slabs(self, rows: range, limit: int) -> Iterator[CsrArrays]:
+        """Whole rows of our own store, in the types that they are stored in."""
+        entry_bytes = self.indices.stored_dtype.itemsize + self.data.stored_dtype.itemsize
+        for scan in blocks.steps(rows, min(_ROWS_PER_SCAN, 1 + limit // 64)):
+            offsets = self._offsets(scan)
+            for slab in blocks.cut_by_weight(np.diff(offsets) * entry_bytes, limit // 2):
+                own = offsets[slab.start : slab.stop + 1]
+                entries = range(int(own[0]), int(own[-1]))
+                stored = self.indices.as_stored(entries), self.data.as_stored(entries)
+                yield CsrArrays(own - entries.start, *stored)
 
     def _filter(self, offsets: np.ndarray, cols: range) -> tuple[np.ndarray, ...]:
         """Scan a bounded number of entries at a time, and keep those in `cols`."""

@@ -14,7 +14,7 @@ from ..compiled.intrinsics import prefetch
 from ..compiled.jit import compiled, u64
 from ..memory import blocks
 from ..memory.blocks import Block
-from ..memory.csr import CsrArrays
+from ..memory.csr import CsrReader
 from ..places.location import Location
 from .tile import Tile, sparse_reader
 
@@ -124,7 +124,7 @@ def _bands(tiles: Sequence[Tile]) -> list[list[Tile]]:
     return sorted(found, key=lambda band: -sum(x.entries * (1 + x.transposed) for x in band))
 
 
-def _steps(arrays: CsrArrays, length: int) -> Iterator[tuple[int, tuple[np.ndarray, ...]]]:
+def _steps(arrays: CsrReader, length: int) -> Iterator[tuple[int, tuple[np.ndarray, ...]]]:
     """A tile's stored rows, about `length` entries at a time, each with the number of its first."""
     offsets = arrays.indptr[:].astype(np.int64, copy=False)
     for rows in blocks.cut_by_weight(np.diff(offsets), length):

@@ -168,7 +168,7 @@ class ArrayReader:
     """Reads rows of an array that `ArrayWriter` wrote, refusing any chunk that is not whole.
 
     With `keep`, a remote array is read in wide parts, which this process remembers. Rows come
-    in `dtype`, even if they lie in a narrower `stored_dtype`; only `scan` leaves them in that.
+    in `dtype`, even if they lie in a narrower `stored_dtype`; but for `scan` and `as_stored`.
     """
 
     def __init__(
@@ -188,6 +188,15 @@ class ArrayReader:
         span = range(*rows.indices(shape[0]))
         out = blocks.allocate((len(span), *shape[1:]), self._dtype, zeroed=False)
         self.read_into(out, span)
+        return out
+
+    @property
+    def stored_dtype(self) -> np.dtype:
+        return self._grid.dtype
+
+    def as_stored(self, rows: range) -> np.ndarray:
+        out = blocks.allocate((len(rows), *self._grid.shape[1:]), self.stored_dtype, zeroed=False)
+        self.read_into(out, rows)
         return out
 
     def read_into(self, out: np.ndarray, rows: range, cols: slice | None = None) -> None:
@@ -296,7 +305,7 @@ class ConstantReader(ArrayReader):
     """An array that is known to hold only `value`, and is not stored."""
 
     def __init__(self, location: Location, shape: tuple[int, ...], dtype: Any, value: int) -> None:
-        super().__init__(location, shape, dtype)
+        super().__init__(location, shape, dtype, stored_dtype="uint8")
         self._value = value
 
     def read_into(self, out: np.ndarray, rows: range, cols: slice | None = None) -> None:

@@ -18,7 +18,7 @@ from ..matrices.matrix import DASK_CHUNK_BYTES, DENSE_TILE_WIDTH, SLAB_BYTES, So
 from ..matrices.profile import Profile
 from ..matrices.windowed import Check, Windowed
 from ..memory import allocation, blocks
-from ..memory.blocks import Block
+from ..memory.blocks import Block, CsrArrays
 from ..memory.entries import Entries, block_entries, block_of, joined
 from ..places.location import Location
 from .columns import dense_columns, sparse_columns
@@ -193,6 +193,16 @@ class StoredMatrix(Windowed):
             return super().read_entries(rows, cols, indices, data)
         own = blocks.shift(rows, -tile.rows.start)
         return sparse_reader(self.folder, tile, self.dtype).read_into(own, indices, data)
+
+    def compact_slabs(self, rows: range, cols: range, limit: int) -> Iterator[CsrArrays]:
+        tiles = self.tiles_in(rows, cols)
+        bands = [blocks.overlap(rows, tile.rows) for tile in tiles]
+        if sum(map(len, bands)) != len(rows) or any(t.transposed or t.cols != cols for t in tiles):
+            yield from super().compact_slabs(rows, cols, limit)
+            return
+        for tile, band in zip(tiles, bands, strict=True):
+            own = blocks.shift(band, -tile.rows.start)
+            yield from sparse_reader(self.folder, tile, self.dtype).compact_slabs(own, limit)
 
     def _count_entries(self) -> int:
         return self.entries

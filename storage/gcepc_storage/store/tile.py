@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from ..memory import blocks
 from ..memory.blocks import Block
-from ..memory.csr import CsrArrays
+from ..memory.csr import CsrReader
 from ..places.location import Location
 from ..places.remote import IN_FLIGHT
 from .arrays import NodeWriter, StoredArray
@@ -199,14 +199,14 @@ def tile_metadata(tile: Tile, dtype: np.dtype, sparse: bool) -> dict[str, Any]:
     return {tile.name: group_metadata(attributes)} | nodes
 
 
-def sparse_reader(folder: Location, tile: Tile, dtype: np.dtype) -> CsrArrays:
+def sparse_reader(folder: Location, tile: Tile, dtype: np.dtype) -> CsrReader:
     """The arrays of a sparse tile, as they are stored."""
     at, arrays = folder / tile.name, _arrays(tile, dtype, sparse=True)
     if tile.entries:
         offsets = arrays["indptr"].reader(at / "indptr", keep=True)
     else:
         offsets = ConstantReader(at / "indptr", arrays["indptr"].shape, np.int64, 0)
-    return CsrArrays(
+    return CsrReader(
         arrays["data"].reader(at / "data"),
         arrays["indices"].reader(at / "indices"),
         offsets,

@@ -17,7 +17,7 @@ from ...matrices.matrix import DENSE_TILE_WIDTH, SLAB_BYTES, Source
 from ...matrices.windowed import Windowed
 from ...memory import blocks
 from ...memory.blocks import Block, sparse_dtype
-from ...memory.csr import CsrArrays
+from ...memory.csr import CsrReader
 from ...places.location import Location
 from ...store.copying import cut_to_tile_width
 from ..sequential import MAX_ENTRIES
@@ -177,7 +177,7 @@ class CsrInPlace(InPlace):
         self._check_absent(data, indices, indptr)
         if indptr[:1][0] != 0 or indptr[-1:][0] != self._entries:
             raise damaged(self.name, "its indptr does not rise from 0 to the number of entries")
-        self._csr = CsrArrays(
+        self._csr = CsrReader(
             *(_Unpacked(data) if self._packing else data, indices, indptr),
             width=self.shape[1],
             entries=self._entries,
