@@ -42,6 +42,13 @@ class KrylovPlan:
     """As expected."""
     seconds: float
 
+    @property
+    def vectors_outweigh_matrix(self) -> bool:
+        """Whether the vectors that go to the workers and back in a pass are the larger to move."""
+        layout = self.layout
+        travelling = 2 * 8 * layout.operand.width * self.width * len(layout.bands)
+        return layout.operand.sparse and layout.matrix_bytes <= travelling
+
 
 def gram_fits(size: int, room: int) -> bool:
     return _GRAM_COPIES * 8 * size**2 <= room

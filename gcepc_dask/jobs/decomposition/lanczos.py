@@ -18,7 +18,7 @@ import scipy.linalg
 
 from gcepc_storage.memory import blocks
 
-from ...kernels.bases import without_span
+from ...kernels.bases import inner_products, mixed, without_span
 from .eigenpairs import LEAST_ROUNDING, Eigenpairs, with_ties
 
 # A block whose shortest direction keeps this much of its length needs no further cleaning.
@@ -138,7 +138,7 @@ class Lanczos:
             new = self._orthonormal(self._random(room) if is_last else image, noise)
             basis.length += new.shape[1]
             vectors[basis.block] = new.T
-            projected[basis.block, block] = new.T @ image
+            projected[basis.block, block] = inner_products(new, image)
             projected[block, basis.block] = projected[basis.block, block].T
 
     def _orthonormal(self, block: np.ndarray, noise: float) -> np.ndarray:
@@ -152,11 +152,11 @@ class Lanczos:
 
     def _normalised(self, block: np.ndarray, noise: float) -> tuple[np.ndarray, float]:
         """Nearly orthonormal columns with the same span, and the block's least singular value."""
-        gram = block.T @ block
+        gram = inner_products(block, block)
         squares = np.linalg.eigvalsh(gram)
         if squares[0] > max(_SPREAD * squares[-1], noise**2):
             inverse = np.linalg.inv(np.linalg.cholesky(gram, upper=True))
-            return block @ inverse, float(squares[0]) ** 0.5
+            return mixed(block, inverse), float(squares[0]) ** 0.5
         block, lengths, _ = scipy.linalg.svd(block, full_matrices=False, lapack_driver="gesvd")
         lost = lengths <= noise
         block[:, lost] = self._random(int(lost.sum()))

@@ -5,11 +5,12 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from gcepc_storage.errors import AccuracyError, BudgetError
-from gcepc_storage.memory import free_memory
+from gcepc_storage.memory import free_memory, pages
 from gcepc_storage.store.folder import TileFolder
 from gcepc_storage.store.transaction import Transaction
 
@@ -22,8 +23,10 @@ from ...planning.planner import Planner
 from ...planning.workload import Operand, Requirements
 from ...query import Query
 from ...worker.context import blas_threads
+from ...worker.operator_tasks import gram_product, keep_share
+from ...worker.shares import Share
 from ..factors import Factors
-from ..operator.encoding import Encoding
+from ..operator.encoding import Encoding, arithmetic_of
 from ..operator.gram import Gram
 from ..operator.replicas import ReplicaManager
 from ..product.job import multiply
@@ -56,6 +59,20 @@ class Route:
     share_bytes: int = 0
     streamed: bool = False
     history: list[float] = dataclasses.field(default_factory=list)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Shares:
+    """The matrix, where the passes find it."""
+
+    sums: Callable[[np.ndarray], np.ndarray]
+    """Its Gram matrix times a block of vectors."""
+    scheme: Scheme
+    nbytes: int
+    streamed: bool = False
+    passes: int = 1
+    """That it took to put it there."""
+    reason: str = ""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,36 +142,54 @@ class Solver:
     def _by_lanczos(
         self, plan: KrylovPlan, checkpoint: Checkpoint | None, reason: str
     ) -> tuple[Eigenpairs, Route]:
-        session, request, layout = self.session, self.request, plan.layout
-        session.driver.log_decodes = False
-        with contextlib.closing(ReplicaManager(session.driver)) as replicas:
-            encoding = Encoding(session, replicas, self.scratch, layout, self.tall.matrix, None)
-            sums = functools.partial(Gram(encoding, None).of_shares, accuracy=layout.accuracy)
-            basis = Basis.empty(plan.capacity, layout.operand.width)
-            times = functools.partial(self.tall.gram_times, sums)
+        request, basis = self.request, Basis.empty(plan.capacity, plan.layout.operand.width)
+        # BLAS's idle threads spin, and would take the cores from workers on this machine.
+        with self._shares(plan) as shares, blas_threads(1), pages.reusing():
+            times = functools.partial(self.tall.gram_times, shares.sums)
             search = Lanczos(
                 times, basis, request.k, request.tol, request.seed, self.tall.cancelled
             )
             if not (checkpoint and checkpoint.load(basis)):
                 search.begin(plan.width)
             resumed = basis.passes
-            replicas.await_shares()
-            # BLAS's idle threads spin, and would take the cores from workers on this machine.
-            with blas_threads(1):
-                pairs, history = self._converge(search, checkpoint)
+            pairs, history = self._converge(search, checkpoint)
         return pairs, Route(
             "Lanczos",
-            reason,
-            layout.scheme,
-            passes=basis.passes - resumed + encoding.reads_matrix,
+            reason + shares.reason,
+            shares.scheme,
+            passes=basis.passes - resumed + shares.passes,
             passes_resumed=resumed,
             restarts=basis.restarts,
             block=plan.width,
             basis_bytes=basis.vectors.nbytes,
-            share_bytes=layout.nbytes,
-            streamed=layout.streamed,
+            share_bytes=shares.nbytes,
+            streamed=shares.streamed,
             history=history,
         )
+
+    @contextlib.contextmanager
+    def _shares(self, plan: KrylovPlan) -> Iterator[_Shares]:
+        session, layout, matrix = self.session, plan.layout, self.tall.matrix
+        asks_for_workers = self.requirements.scheme or self.requirements.stragglers
+        if plan.vectors_outweigh_matrix and not asks_for_workers:
+            arithmetic = arithmetic_of(layout)
+            held = keep_share(Share.window(matrix), arithmetic)
+            yield _Shares(
+                lambda x: gram_product(arithmetic, x, [1.0], held),
+                Scheme(),
+                held.most_bytes(),
+                reason=" The matrix is smaller than the vectors that a pass would send, so the "
+                "passes run in this process.",
+            )
+            return
+        session.driver.log_decodes = False
+        with contextlib.closing(ReplicaManager(session.driver)) as replicas:
+            encoding = Encoding(session, replicas, self.scratch, layout, matrix, None)
+            replicas.await_shares()
+            sums = functools.partial(Gram(encoding, None).of_shares, accuracy=layout.accuracy)
+            yield _Shares(
+                sums, layout.scheme, layout.nbytes, layout.streamed, int(encoding.reads_matrix)
+            )
 
     def _converge(
         self, search: Lanczos, checkpoint: Checkpoint | None

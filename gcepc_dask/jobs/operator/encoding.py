@@ -33,6 +33,13 @@ Work = Callable[[ShareSet, range, int], Callable[..., np.ndarray]]
 """For some of the vectors and a slot, the function that takes the slot's shares."""
 
 
+def arithmetic_of(plan: OperatorLayout) -> Arithmetic:
+    budget, numerics = plan.budget, plan.numerics
+    return Arithmetic(
+        numerics.working, numerics.finite, Summation(plan.run), budget.blas_threads, budget.slab
+    )
+
+
 class Encoding:
     """The shares of `plan`, which it starts to build: of `matrix`, as `table` prepares it."""
 
@@ -46,10 +53,7 @@ class Encoding:
         table: ColumnTable | None,
     ) -> None:
         self.driver, self.plan, self.scratch = session.driver, plan, scratch
-        self.code, budget, numerics = code_of(plan.scheme), plan.budget, plan.numerics
-        self.arithmetic = Arithmetic(
-            numerics.working, numerics.finite, Summation(plan.run), budget.blas_threads, budget.slab
-        )
+        self.code, self.arithmetic = code_of(plan.scheme), arithmetic_of(plan)
         self._replicas = replicas
         # A whole panel of a transpose is a band of rows of what is stored, and is cheap to read.
         by_panels = isinstance(matrix, Transposed) and not (plan.streamed or plan.gram)

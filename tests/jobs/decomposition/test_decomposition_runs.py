@@ -20,7 +20,7 @@ from gcepc_dask import Scheme, cli
 from gcepc_dask.coding.scheme import mixes
 from gcepc_dask.jobs.decomposition import solving
 from gcepc_dask.jobs.decomposition.lanczos import Basis, Lanczos
-from gcepc_dask.kernels.bases import without_span
+from gcepc_dask.kernels.bases import inner_products, mixed, without_span
 from gcepc_dask.planning.decomposition import krylov_plan
 from gcepc_dask.planning.operator.gram import GramForm
 from gcepc_dask.planning.operator.planner import operator_layout
@@ -96,6 +96,23 @@ def test_taking_out_a_span(length, size, count):
     rest, overlaps = without_span(basis, x.copy())
     np.testing.assert_allclose(overlaps, basis @ x, atol=1e-9)
     np.testing.assert_allclose(rest, x - basis.T @ (basis @ x), atol=1e-8)
+
+
+@pytest.mark.parametrize(("size", "count"), [(1, 8), (5001, 8), (300, 5)])
+def test_products_of_a_few_long_vectors(size, count):
+    rng = np.random.default_rng(0)
+    (x, y), weights = rng.normal(size=(2, size, count)), rng.normal(size=(count, count))
+    np.testing.assert_allclose(inner_products(x, y), x.T @ y, atol=1e-10)
+    np.testing.assert_allclose(mixed(x, weights.T), x @ weights.T, atol=1e-13)
+
+
+@pytest.mark.parametrize("stragglers", [None, 1])
+def test_a_matrix_smaller_than_its_vectors_stays_in_this_process(client, stragglers):
+    values = 1 / np.arange(1, 3001)
+    found = gcepc.svd(sp.diags_array(values), 3, client=client, stragglers=stragglers)
+    assert ("in this process" in found.report.reason) == (stragglers is None)
+    assert found.report.scheme.stragglers == (stragglers or 0)
+    np.testing.assert_allclose(found.singular_values, values[:3], rtol=1e-12)
 
 
 def test_a_search_that_stands_still_raises(monkeypatch):
