@@ -59,6 +59,13 @@ def read_all(file: int, offset: int, parts: Sequence[Any], size: int) -> int:
         return sum(map(stream.readinto, parts))
 
 
+def expect(file: int, span: range) -> None:
+    """Have the system fetch some bytes that will be read soon, where it can."""
+    if hasattr(os, "posix_fadvise"):
+        with contextlib.suppress(OSError):
+            os.posix_fadvise(file, span.start, len(span), os.POSIX_FADV_WILLNEED)
+
+
 def remove_tree(path: str) -> None:
     """As far as it can. Removing a file may wait for the disk, so many go at once."""
     # Threads cannot be started while Python exits.

@@ -76,6 +76,9 @@ class Frames:
             if os.fstat(descriptor).st_size != self._file_bytes[file]:
                 raise self._failing(chunks[0])
             edges = self._edges(file, chunks, fetch(self._index_span(file)))
+            if len(chunks) > 2:
+                # The disk would stand idle while these are decoded, and a long read goes on.
+                disk.expect(descriptor, range(edges[0], 3 * edges[-1] - 2 * edges[0]))
             for chunk, span in zip(chunks, blocks.spans(edges), strict=True):
                 yield chunk, self._checked(chunk, fetch(span))
         finally:
