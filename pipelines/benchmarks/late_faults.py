@@ -1,11 +1,10 @@
 """Workers that are frozen, killed, or killed and restarted, early or late in a job.
 
-The cases "sparse", "sparse-matmul" and "dense" lose one of six workers. Each faulty run stands
-between two healthy ones, and is timed against their mean.
+The cases "sparse", "sparse-matmul" and "dense" lose one of six workers. Those that are named for
+methods lose one of two workers at 80%, under each selection. With a core for each, that costs at
+least 1.2 times the healthy time.
 
-The cases that are named for methods lose one of two workers at 80%, under each selection. With a
-core for each, that costs at least 1.2 times the healthy time. They are timed against the fastest
-healthy run.
+Each faulty run stands between two healthy ones, and is timed against their mean.
 """
 
 from __future__ import annotations
@@ -33,7 +32,7 @@ from workloads import dense, uniform
 T = TypeVar("T")
 
 WORKERS, TURNS = 6, 3
-LATE, TURNS_ON_TWO, CHECKED_ROWS = 0.8, 1, 12
+LATE, CHECKED_ROWS = 0.8, 12
 FAULTS = [
     *(("frozen", moment) for moment in (0.1, 0.5, 0.8, 0.95)),
     *((how, moment) for how in ("killed", "restarted") for moment in (0.4, 0.9)),
@@ -134,18 +133,19 @@ def on_two(client: Client, name: str) -> Iterator[list[str]]:
         brief = stored_arguments(small, root / "small")
         for title, selection in job.selections.items():
             run = checked(job, selection, root / "c.zarr", **arguments)
-            healthy, faulty = [], {"frozen": list[float](), "killed": list[float]()}
-            for how in [*faulty] * TURNS_ON_TWO:
-                # This loads the job's kernels, on a worker that has just been restarted too.
-                gcepc.crossprod(**brief, **selection, tiles=(2, 2))
+            # This loads the job's kernels on a worker that has just been restarted.
+            load_kernels = functools.partial(gcepc.crossprod, **brief, **selection, tiles=(2, 2))
+            load_kernels()
+            healthy, ratios = [run().seconds], {"frozen": list[float](), "killed": list[float]()}
+            for how in [*ratios] * TURNS:
                 report = None
                 while not (report and report.stragglers):
+                    report = with_fault(client, run, how, LATE * healthy[-1])
+                    load_kernels()
                     healthy.append(run().seconds)
-                    report = with_fault(client, run, how, LATE * min(healthy))
-                faulty[how].append(report.seconds)
-            usual = min(healthy)
-            ratios = (f"{statistics.median(found) / usual:.2f}×" for found in faulty.values())
-            yield [name, title, f"{usual:.1f} s", *ratios]
+                ratios[how].append(report.seconds / statistics.mean(healthy[-2:]))
+            medians = (f"{statistics.median(found):.2f}×" for found in ratios.values())
+            yield [name, title, f"{statistics.median(healthy):.1f} s", *medians]
 
 
 def main() -> None:
