@@ -19,7 +19,7 @@ import gcepc_dask as gcepc
 import harness
 import real_data
 
-RANK, CELLS, GENES = 50, 100_000, 15_000
+RANK, CELLS, GENES, TURNS = 50, 100_000, 15_000, 3
 HEADER = "job", "peer", "peer's time", "ours", "speed-up", "passes: peer's, ours", "difference"
 
 
@@ -55,12 +55,12 @@ def by_svds(a: sp.csr_array) -> tuple[float, np.ndarray, int]:
     return seconds, np.sort(values)[::-1], len(products)
 
 
-def against_svds(name: str, a: sp.csr_array, memory: str, turns: int) -> list[Any]:
+def against_svds(name: str, a: sp.csr_array, memory: str) -> list[Any]:
     with harness.folder() as folder, harness.cluster(2, memory) as client:
         stored = gcepc.convert(a, folder / "a.zarr")
         gcepc.svd(gcepc.convert(a[:3000], folder / "warm.zarr"), 20, scheme=gcepc.Scheme(groups=2))
         a, ours, theirs = a.astype(np.float64), [], []
-        for _ in range(turns):
+        for _ in range(TURNS):
             seconds, values, passes = by_svds(a)
             theirs.append(seconds)
             peak, (seconds, found) = harness.worker_peak(
@@ -164,9 +164,9 @@ def out_of_core() -> list[Any]:
 
 
 CASES = {
-    "counts": lambda: against_svds("counts", counts(), "600MB", 1),
-    "names": lambda: against_svds("names", real_data.trigrams(real_data.fund_names()), "8GB", 3),
-    "github": lambda: against_svds("github_edges", real_data.github_edges(), "8GB", 3),
+    "counts": lambda: against_svds("counts", counts(), "600MB"),
+    "names": lambda: against_svds("names", real_data.trigrams(real_data.fund_names()), "8GB"),
+    "github": lambda: against_svds("github_edges", real_data.github_edges(), "8GB"),
     "scanpy": against_scanpy,
     "frozen": with_frozen_workers,
     "large": out_of_core,
