@@ -45,6 +45,11 @@ def pids(client):
     return client.run(os.getpid)
 
 
+def silence_of(client, address):
+    """The seconds since a worker's last heartbeat."""
+    return time.time() - client.cluster.scheduler.workers[address].last_seen
+
+
 def shares_held(client):
     """How many of an operator's shares each worker has. A long run also leaves a probe on one."""
     return [sum("encode" in key for key in keys) for keys in client.has_what().values()]

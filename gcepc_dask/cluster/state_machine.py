@@ -97,6 +97,11 @@ class StateMachine:
         """The workers that have never answered, and when each was first asked for something."""
         return {name: w.first_asked for name, w in self._workers.items() if w.is_unheard}
 
+    def awaited(self) -> dict[str, float]:
+        """The workers that owe an answer, to a task or a probe, and since when."""
+        owing = ((name, w.attempts) for name, w in self._workers.items() if w.attempts)
+        return {name: min(attempt.sent for attempt in attempts) for name, attempts in owing}
+
     def is_awaited(self, name: str) -> bool:
         """Whether a worker owes an answer."""
         return name in self._workers and bool(self._workers[name].attempts)

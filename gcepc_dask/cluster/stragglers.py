@@ -82,11 +82,9 @@ class Stragglers:
 
     def undecided(self, now: float) -> list[str]:
         """Workers that look stalled, but have had no time yet to miss a heartbeat or send one."""
-        suspects = self._suspected_at | {
-            name: asked
-            for name, asked in self._machine.unheard().items()
-            if now - asked > _BEHIND * self._longest_of_all()
-        }
+        overdue = now - _BEHIND * self._longest_of_all()
+        owing = self._machine.awaited() | self._machine.unheard()
+        suspects = self._suspected_at | {name: at for name, at in owing.items() if at < overdue}
         return [
             name
             for name, since in suspects.items()

@@ -84,6 +84,13 @@ def test_only_the_frozen_worker_is_named(moment, word):
         assert world.health.silences()["w1"] == pytest.approx(world.now - moment, abs=0.8)
 
 
+def test_a_worker_that_owes_only_a_probe_is_named_after_a_short_job():
+    for seed in range(20):
+        world = Watched(seed, gcepc.Scheme(k_a=3, groups=4), 4, 12, math.inf, seconds=0.08)
+        world.at(0.3, world.freeze, "w1")
+        assert [*world.verdicts()] == ["w1"]
+
+
 def test_heartbeats_that_compiling_holds_back_name_nobody():
     world = Watched(0, SCHEMES[1], 3, 3, math.inf, seconds=60)
     world.at(10, world.freeze, "w1")

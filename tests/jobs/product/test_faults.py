@@ -13,7 +13,7 @@ import zarr
 from distributed import Status
 
 import gcepc_dask as gcepc
-from clusters import cluster_of, eventually, frozen, pids, thaw
+from clusters import cluster_of, eventually, frozen, pids, silence_of, thaw
 from faults import planted
 from gcepc_dask import Scheme
 from gcepc_dask.worker.context import Withdrawn, check_wanted
@@ -53,6 +53,8 @@ def settled(client):
 def test_a_worker_frozen_before_the_call(client, no_time_outs, scheme):
     address, process = min(pids(client).items())
     with frozen(process):
+        # A job that is over within two tasks' time cannot wait for heartbeats to be missed.
+        eventually(lambda: silence_of(client, address) > 1.5)
         product = gcepc.crossprod(A, B, client=client, scheme=scheme, tiles=(4, 2))
         assert client.submit(abs, -1, workers=max(client.nthreads())).result() == 1
     check(product)
