@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gcepc_storage.compiled.intrinsics import add_in_any_order
+from gcepc_storage.compiled.intrinsics import add_in_any_order, prefetch
 from gcepc_storage.compiled.jit import compiled, inlined, u64
 from gcepc_storage.memory import blocks
 from gcepc_storage.memory.blocks import Block
@@ -23,6 +23,8 @@ _COUNT, _SCALE, _ORIGIN, _MEAN, _MEAN_ERROR, _SQUARES, _SQUARES_ERROR, _FLAWS = 
 _HUGE = 2.0**200
 # Values that lie side by side are summed so many at a time, in lanes, which rounds each few times.
 _RUN = 256
+# Scattered entries by which a column's state is fetched ahead.
+_AHEAD = 16
 
 
 @inlined
@@ -59,6 +61,8 @@ def _add(state: Any, at: Any, to_mean: float, to_squares: float) -> None:
 @compiled
 def _include_entries(state: Any, columns: Any, values: Any) -> None:
     for at in range(len(values)):
+        if at + _AHEAD < len(values):
+            prefetch(state, u64(columns[at + _AHEAD]) * u64(state.shape[1]))
         if values[at] != 0:
             _include(state, u64(columns[at]), np.float64(values[at]), 0.0)
 

@@ -22,6 +22,9 @@ _REQUEST_BYTES = 8 * 2**20
 _BAND_BYTES = 64 * 2**20
 """The largest row of chunks that is kept for the next read, unless one chunk is larger."""
 
+_SMALL_BAND_BYTES = 2**19
+"""One this small is not worth a request of its own, and comes with the rows above it."""
+
 
 class ChunkedArray(abc.ABC):
     """A vector or matrix in chunks that are decoded whole. It pickles without handles or data.
@@ -103,18 +106,24 @@ class ChunkedArray(abc.ABC):
 
     def read(self, rows: range, cols: range) -> np.ndarray:
         """A window, as a new two-dimensional array in native byte order."""
-        out = blocks.allocate((len(rows), len(cols)), self.dtype.newbyteorder("="))
-        if not out.size:
-            return out
-        top, height = rows.start, self.grain[0]
+        dtype, height = self.dtype.newbyteorder("="), self.grain[0]
+        if not (rows and cols):
+            return np.zeros((len(rows), len(cols)), dtype)
+        last = (rows.stop - 1) // height * height
+        tail = range(last, min(last + height, self.shape[0]))
+        is_small = len(tail) * len(cols) * dtype.itemsize <= _SMALL_BAND_BYTES
+        if is_small and rows.start < tail.start and rows.stop < tail.stop:
+            longer = range(rows.start, tail.stop)
+            out = self.read(longer, cols)
+            self._band = tail, cols, out[within(tail, longer)].copy()
+            return out[: len(rows)]
+        top, out = rows.start, blocks.allocate((len(rows), len(cols)), dtype)
         # Threads may replace the band at any time, but never change one.
         band = self._band
         if band and top in band[0] and blocks.overlap(band[1], cols) == cols:
             held = blocks.overlap(band[0], rows)
             out[: len(held)] = band[2][within(held, band[0]), within(cols, band[1])]
             top = held.stop
-        last = (rows.stop - 1) // height * height
-        tail = range(last, min(last + height, self.shape[0]))
         keeps = top < rows.stop < tail.stop and len(cols) <= self.widest_band
         rest = range(top, max(top, tail.start) if keeps else rows.stop)
         # In the order of the file, so that a remote one is read ahead.
