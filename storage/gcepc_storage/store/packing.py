@@ -33,7 +33,7 @@ at every call. For LZ4 it multiplies this by the size of an item, and takes at l
 _LEAST_SAVING, _LEAST_ARRAY_SAVING = 1 / 4, 1 / 8
 """The share of a tile's bytes, and of an array's, that is worth decoding at every read."""
 
-_ABOUT_AS_SMALL = 1.05
+_ABOUT_AS_SMALL = 1.1
 
 _SURELY_CACHED = 2**28
 
