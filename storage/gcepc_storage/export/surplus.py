@@ -85,9 +85,14 @@ def _in_own_store(location: Location) -> Iterator[str]:
 def _in_text(file: TextFile) -> Iterator[str]:
     ours = [(1, mark.join(OWN_NAMES)) for mark in ",\t"]
     first = next(file.lines(), (0, ""))
-    is_ours = first in ours or (first[0] == 1 and first[1].startswith(OWN_CORNER))
-    if file.member or not (is_ours or file.banner()):
+    is_dense = first[0] == 1 and first[1].startswith(OWN_CORNER)
+    if file.member or not (first in ours or is_dense or file.banner()):
         yield _NO_MATRIX
+    elif is_dense:
+        # Its header cannot show that a column of text was added. Reading it raises if so.
+        location = file.location
+        for _ in open_matrix(location.url, storage_options=location.storage_options).tile_pieces():
+            pass
 
 
 def _in_parquet(location: Location) -> Iterator[str]:

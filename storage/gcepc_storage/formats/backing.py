@@ -1,4 +1,4 @@
-"""The files behind an object that has no path: a memory map, an open dataset, a Dask array.
+"""The files behind an object that has no path: a memory map, an open dataset, a Dask graph.
 
 No library says which they are, and a Dask graph may hold them at any depth, inside other
 libraries' wrappers. So this follows the object's references, as the garbage collector does.
@@ -31,7 +31,7 @@ _SPARSE_IN_PYTHON = sp.dok_array, sp.dok_matrix, sp.lil_array, sp.lil_matrix
 
 def files_behind(operand: Any) -> tuple[Source, ...]:
     # Only a task can open a path. Elsewhere, text is a name.
-    has_tasks = is_instance(operand, "dask.array", "Array")
+    has_tasks = hasattr(operand, "__dask_graph__")
     found: dict[tuple[str, bool], Source] = {}
     seen: dict[int, Any] = {}
     stack = [operand]
@@ -54,6 +54,8 @@ def files_behind(operand: Any) -> tuple[Source, ...]:
             sources += _mapped(thing)
         elif is_instance(thing, "h5py", "Dataset", "Group"):
             sources += _hdf5_file(thing)
+        elif is_instance(thing, "fsspec.core", "OpenFile"):
+            sources.append(Source(_location(thing.fs, thing.path), watched=False))
         elif is_instance(thing, "zarr", "Array", "Group"):
             sources += _zarr_files(thing.store, thing.path)
         else:
@@ -115,11 +117,14 @@ def _zarr_files(store: Any, inner: str) -> Iterator[Source]:
     elif isinstance(store, LocalStore):
         yield Source(Location(store.root / inner))
     elif isinstance(store, FsspecStore):
-        fs = getattr(store.fs, "sync_fs", store.fs)
-        options = {k: v for k, v in fs.storage_options.items() if k != "asynchronous"}
-        location = Location(_url(fs, f"{store.path}/{inner}"), options)
+        location = _location(getattr(store.fs, "sync_fs", store.fs), f"{store.path}/{inner}")
         # An address and options need not be enough to reach every file system again.
         yield Source(location, watched=location.local or location.on_s3)
+
+
+def _location(fs: Any, path: str) -> Location:
+    options = {k: v for k, v in fs.storage_options.items() if k != "asynchronous"}
+    return Location(_url(fs, path), options)
 
 
 def _url(fs: Any, path: str) -> str:

@@ -1,5 +1,6 @@
 """Dense tables that are written, and read back by us and by pandas."""
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -60,3 +61,26 @@ def test_another_tools_table_is_never_replaced(tmp_path):
     pd.DataFrame(np.eye(2)).to_csv(tmp_path / "a.csv")
     with pytest.raises(OutputExistsError, match="never replaced"):
         convert(np.eye(2), tmp_path / "a.csv", to="dense-csv", overwrite=True)
+
+
+@pytest.mark.parametrize(("name", "read"), [("csv", dd.read_csv), ("parquet", dd.read_parquet)])
+@pytest.mark.parametrize("pattern", ["a", "*"])
+def test_the_file_behind_a_dask_frame_is_never_replaced(tmp_path, name, read, pattern):
+    path, written = tmp_path / f"a.{name}", pd.DataFrame(0.5, ["x", "y"], [*"abc"])
+    convert(written, path, to=f"dense-{name}")
+    frame = read(str(tmp_path / f"{pattern}.{name}"))[["a", "b"]]
+    with pytest.raises(InputError, match="lies inside the input"):
+        convert(frame, path, to=f"dense-{name}", overwrite=True)
+    assert_is_frame(open_matrix(path), written)
+
+
+@pytest.mark.parametrize("value", [1, 0.5])
+def test_a_table_with_added_text_is_not_replaced_and_opens_as_advised(tmp_path, value):
+    path, written = tmp_path / "a.csv", pd.DataFrame(value, ["x", "y"], ["a", "b"])
+    convert(written, path, to="dense-csv")
+    pd.read_csv(path).assign(Remarks=["", "seen twice"]).to_csv(path, index=False)
+    with pytest.raises(OutputExistsError):
+        convert(written, path, to="dense-csv", overwrite=True)
+    with pytest.raises(InputError, match=r"line 3.*id=0"):
+        open_matrix(path)
+    assert_is_frame(open_matrix(path, id=0), written)

@@ -16,7 +16,10 @@ def open_own_table(probe: Probe, decimal: str | None = None) -> DenseText:
     header = Sample(file, delimiter).with_names.records[0]
     if not (width := len(header.fields)):
         raise misquoted(file, header.line)
-    expected = f"a row of this table has a name and {width - 1:,} numbers."
+    expected = (
+        f"a row of this table has a name and {width - 1:,} numbers. To leave out a column of text "
+        "that was added, pass id=0 (--id 0)."
+    )
     dialect = Dialect(delimiter, width, expected, comments=False, skips_empty=True)
     first_line, numbers = header.line + count_lines(header.text), list(range(1, width))
     return DenseText(file, Grid(dialect, first_line, numbers, 0, header.values(), decimal=decimal))
