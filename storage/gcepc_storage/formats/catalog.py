@@ -78,9 +78,12 @@ def _are_word_vectors(probe: Probe) -> bool:
     if size := re.fullmatch(r"\d+ (\d{1,9}) *", first):
         values = rest.partition("\n")[0].split(" ", 1)[-1].split()
         return len(values) == int(size[1]) > 1 and not values[0].isdigit()
+    if re.fullmatch(r"\S+( 0){4,} *", first):
+        # The vector of a padding word shows nothing.
+        first = rest.partition("\n")[0]
     word, *values = first.split(" ")
     reals = (re.fullmatch(r"(-?\d+(\.\d+)?(e[-+]?\d+)?)?", value) for value in values)
-    is_word = re.fullmatch(r'[^-+.\d"#%\t][^\t,;]*', word)
+    is_word = re.fullmatch(r'\.|[^-+.\d"#%\t][^\t,;]*', word)
     return bool(is_word) and first.count(".") > 3 and all(reals)
 
 

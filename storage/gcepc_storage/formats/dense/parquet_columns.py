@@ -85,7 +85,14 @@ class ParquetColumns(ParquetRows):
                 names=["" if at in levels else x for at, x in enumerate(stored)]
             )
         outline = outline._replace(columns=dict.fromkeys(levels[:1], Holds.TEXT) | kept)
+        if id is None and not columns and table.own_note.get("dense") == len(stored):
+            columns = list(kept)
         named, numbers = roles(outline, id, columns, str(table.location))
+        if id is not None and named in table.key_positions:
+            raise InputError(
+                f"{table.location}: {brief(id)} is the key of its partitions, which cannot name "
+                "the rows. Save it as a column, or choose another id= (--id)."
+            )
         self._stored = [stored[at] for at in numbers]
         if len(set(self._stored)) < len(numbers):
             raise InputError(f"{table.location} has two columns of one name. Rename one.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import json
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -56,8 +57,23 @@ def as_text(column: pa.Array) -> pa.Array:
 
 def _names(files: Sequence[Location], fields: list[str]) -> Iterator[np.ndarray]:
     for batch in batches_of(files, fields):
-        names = batch.column(fields[0])
+        columns = [_with_periods_spelled(batch, field) for field in fields]
+        names = columns[0]
         if len(fields) > 1 or names.null_count or not pa.types.is_integer(names.type):
-            texts = (as_text(batch.column(field)) for field in fields)
-            names = pc.binary_join_element_wise(*texts, pa.scalar("_", TEXT))
+            names = pc.binary_join_element_wise(*map(as_text, columns), pa.scalar("_", TEXT))
         yield names.to_numpy(zero_copy_only=False)
+
+
+def _with_periods_spelled(batch: pa.RecordBatch, field: str) -> pa.Array:
+    """pandas stores January 2020 as 600. PyArrow knows that type only once pandas has used it."""
+    column, notes = batch.column(field), batch.schema.field(field).metadata or {}
+    if getattr(column.type, "extension_name", "") == "pandas.period":
+        column, frequency = column.storage, column.type.freq
+    elif notes.get(b"ARROW:extension:name") == b"pandas.period":
+        frequency = json.loads(notes[b"ARROW:extension:metadata"])["freq"]
+    else:
+        return column
+    import pandas as pd
+
+    periods = pd.PeriodIndex.from_ordinals(column.fill_null(0).to_numpy(), freq=frequency)
+    return pc.if_else(column.is_valid(), pa.array(list(map(str, periods)), TEXT), None)

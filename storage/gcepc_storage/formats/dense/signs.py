@@ -7,10 +7,11 @@ from __future__ import annotations
 
 import enum
 import re
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 from ...errors import InputError
+from ...matrices.matrix import Matrix
 from ...messages import brief, some_of
 from ..tables.columns import (
     COLUMNS_OPTION,
@@ -20,6 +21,7 @@ from ..tables.columns import (
     names_entries,
     position_of,
 )
+from ..tables.options import ONLY_FOR_TRIPLETS, refuse_for_dense
 
 NOT_AVAILABLE = {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "None"}
 """What a field without a value holds. `nan` is a number."""
@@ -30,7 +32,13 @@ OWN_CORNER = "row\\column"
 MOST_ENTRY_COLUMNS = 5
 """Entries may come with a time or an id. A wider table lists entries only if its header says so."""
 
-_ROW_NAMES = re.compile(r"(?i:id|index|name|key|.*[\W_]id)|.*[a-z]I[dD]")
+_MOST_SCATTERED_COLUMNS = 12
+"""Among more, two names far apart are as likely to be a vocabulary's "from" and "to"."""
+
+_MOSTLY_DISTINCT = 0.9
+"""Of a dense table's row names, at least this part differ."""
+
+_ROW_NAMES = re.compile(r"(?i:id|id_ref|index|name|key|date|.*[\W_]id)|.*[a-z]I[dD]")
 _TIME = re.compile(r"(?i).*(date|time|timestamp)|day|month|year")
 
 
@@ -57,6 +65,8 @@ class Outline(NamedTuple):
     """By position, in the table's own order."""
     first_is_distinct: bool
     """Whether no value comes twice in the first column."""
+    marked: frozenset[int] = frozenset()
+    """Columns of text that only stands for numbers, as `<0.1`, `5%` and `True` do."""
 
     def name(self, at: int) -> str:
         return self.names[at] if self.names else ""
@@ -99,11 +109,13 @@ def verdict(outline: Outline, chosen: Sequence[int]) -> Verdict:
         return Verdict.TRIPLETS
     indices = [holds[at] for at in (chosen or data)[:2]]
     named_rows = corner is not None and holds[corner] is Holds.TEXT and not texts
-    named_rows &= outline.first_is_distinct or not narrow
     if is_known_header(outline.names):
-        # Among many names, some will be such as "from" and "to".
-        by_chance = not narrow and (named_rows or Holds.FRACTIONS in indices)
-        return Verdict.DENSE if by_chance else Verdict.TRIPLETS
+        return _under_index_names(chosen, indices, len(data), named_rows, bool(texts))
+    if named_rows and narrow and chosen and indices == [Holds.INTEGERS] * 2:
+        has_entry_names = names_entries([outline.name(at) for at in chosen])
+        has_weights = holds[chosen[-1]] is Holds.FRACTIONS
+        if has_entry_names or has_weights or not outline.first_is_distinct:
+            return Verdict.EITHER
     if named_rows or len(data) == 1 or (not narrow and not chosen):
         return Verdict.DENSE
     if Holds.FRACTIONS in indices:
@@ -127,6 +139,47 @@ def verdict(outline: Outline, chosen: Sequence[int]) -> Verdict:
     return Verdict.TRIPLETS
 
 
+def _under_index_names(
+    chosen: Sequence[int], indices: list[Holds], width: int, named_rows: bool, has_text: bool
+) -> Verdict:
+    """For a header with such names as "from" and "to", which a dense table may have by chance."""
+    is_wide = width > MOST_ENTRY_COLUMNS
+    if Holds.FRACTIONS in indices:
+        return Verdict.DENSE if is_wide or named_rows else Verdict.TRIPLETS
+    if has_text or (chosen and abs(chosen[1] - chosen[0]) == 1):
+        return Verdict.TRIPLETS
+    if is_wide and named_rows:
+        return Verdict.DENSE
+    too_wide = width > (_MOST_SCATTERED_COLUMNS if chosen else MOST_ENTRY_COLUMNS)
+    return Verdict.EITHER if named_rows or too_wide else Verdict.TRIPLETS
+
+
+def as_dense(
+    outline: Outline,
+    chosen: Sequence[int],
+    options: Mapping[str, Any],
+    where: object,
+    open_dense: Callable[[], Matrix],
+) -> Matrix | None:
+    """What `open_dense` gives, if the table is dense; None if it lists entries."""
+    found, asks_for_triplets = verdict(outline, chosen), options.keys() & ONLY_FOR_TRIPLETS
+    if found is Verdict.DENSE and not (chosen and asks_for_triplets):
+        refuse_for_dense(options, where)
+        matrix = open_dense()
+        # Names that differ at the top may all come again, in triplets that are sorted by column.
+        found = verdict(outline._replace(first_is_distinct=False), chosen)
+        if found is Verdict.DENSE or _has_distinct_rows(matrix):
+            return matrix
+    if found is Verdict.EITHER and not asks_for_triplets:
+        raise either(where, bool(chosen))
+    return None
+
+
+def _has_distinct_rows(matrix: Matrix) -> bool:
+    names = matrix.labels[0]
+    return not names or len(names.arrow.unique()) >= _MOSTLY_DISTINCT * matrix.shape[0]
+
+
 class Roles(NamedTuple):
     row_names: int | None
     numbers: list[int]
@@ -143,11 +196,12 @@ def roles(
 
     listed = [position(column, "columns") for column in columns or ()]
     spare = {*outline.remarks(), *listed}
-    texts = [at for at in holds if holds[at] is Holds.TEXT and at not in spare]
+    texts = [at for at in holds if holds[at] is Holds.TEXT and at not in {*spare, *outline.marked}]
+    first_may_name = len(holds) > 1 and first not in listed and holds[first] is not Holds.FRACTIONS
     if id is not None:
         row_names: int | None = position(id, "id")
     elif outline.corner is not None or (
-        len(holds) > 1 and first not in listed and _ROW_NAMES.fullmatch(outline.name(first))
+        first_may_name and _ROW_NAMES.fullmatch(outline.name(first))
     ):
         row_names = first
     else:
@@ -160,7 +214,7 @@ def roles(
             "the rows with id= (--id), which leaves out the other text. For triplets, name theirs "
             "with columns= (--columns)."
         )
-    left_out = {row_names, *others, *spare}
+    left_out = {row_names, outline.corner, *others, *spare}
     numbers = listed or [at for at in holds if at not in left_out]
     if not numbers:
         raise InputError(

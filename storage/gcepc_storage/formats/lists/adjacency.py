@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,7 +13,7 @@ import pyarrow.compute as pc
 from ...errors import InputError
 from ..probe import Probe
 from ..tables import fields
-from ..tables.lines import Chunk
+from ..tables.lines import COMMENT_MARKS, Chunk
 from ..tables.names import TEXT
 from ..tables.options import Reading
 from ..tables.triplets import USE_LABELS, Triplets
@@ -25,13 +26,25 @@ class Adjacency(Triplets):
 
     def __init__(self, probe: Probe, delimiter: str = fields.WHITESPACE, **options: Any) -> None:
         self._file, self.location = probe.text, probe.location
-        self._delimiter = delimiter.replace("\t", fields.WHITESPACE)
+        self._delimiter = delimiter
+        if delimiter == fields.WHITESPACE:
+            self._refuse_other_delimiters(probe.top)
         self._names, self._chosen = None, [0, 1]
         # NetworkX's suffix says that both are the nodes of one graph.
         self._square = probe.has_suffix("adjlist")
+        self._comment_marks = ("#",) if self._square else COMMENT_MARKS
         reading = Reading(format="adjacency", **options)
         self._named = (bool(reading.labels) or self._holds_names(),) * 2
         self._open(reading, None)
+
+    def _refuse_other_delimiters(self, top: str) -> None:
+        lines = [line for line in top.splitlines() if not line.startswith(COMMENT_MARKS)]
+        found = re.search("[,;|]", "".join(lines))
+        if found and all(len(line.split()) < 2 for line in lines):
+            raise InputError(
+                f"{self.location} has no blanks between its nodes. If {found[0]!r} parts them, "
+                f'pass delimiter="{found[0]}" (--delimiter).'
+            )
 
     def _holds_names(self) -> bool:
         """Whether most of the first rows, or of their columns, are text."""
@@ -45,7 +58,7 @@ class Adjacency(Triplets):
 
     def _lists(self, chunk: Chunk) -> tuple[pa.Array, np.ndarray]:
         """The words of each line, and its number. A colon may follow the row."""
-        texts, numbers = fields.records(chunk, self._delimiter)
+        texts, numbers = fields.records(chunk, self._delimiter, self._comment_marks)
         texts = pc.replace_substring_regex(texts, r"^(\S+):(\s|$)", r"\1\2")
         if self._delimiter == fields.WHITESPACE:
             return pc.ascii_split_whitespace(texts), numbers

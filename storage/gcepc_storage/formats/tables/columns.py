@@ -63,6 +63,10 @@ def _nouns(names: Sequence[str]) -> list[int]:
     return _matches(names, f"{_ROW_NOUNS}|{_COLUMN_NOUNS}")
 
 
+def is_noun(name: str) -> bool:
+    return bool(_nouns([name]))
+
+
 def is_known_header(names: Sequence[str]) -> bool:
     return bool(names_indices(names)) or len(_nouns(names)) >= 2
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import csv
 import dataclasses
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -261,21 +261,23 @@ def count_records(file: TextFile, first_line: int, delimiter: str) -> int:
     return sum(len(records(chunk, delimiter)[1]) for chunk in file.chunks(first_line))
 
 
-def records(chunk: Chunk, delimiter: str) -> tuple[pa.Array, np.ndarray]:
+def records(
+    chunk: Chunk, delimiter: str, comment_marks: Sequence[str] = COMMENT_MARKS
+) -> tuple[pa.Array, np.ndarray]:
     """The lines that are neither blank nor comments, without padding, and their numbers."""
     text = chunk.text()
     lines = pc.split_pattern(pa.array([text[:-1]], pa.string()), "\n").flatten()
-    marked = any(mark in text for mark in COMMENT_MARKS)
+    marked = any(mark in text for mark in comment_marks)
     if delimiter == WHITESPACE:
         lines = pc.ascii_ltrim(lines, _BLANKS)
         if marked:
-            lines = pc.replace_substring_regex(lines, r"\s[#%].*", "")
+            lines = pc.replace_substring_regex(lines, rf"\s[{''.join(comment_marks)}].*", "")
     lines = pc.ascii_rtrim(lines, _BLANKS + delimiter)
     bare = pc.ascii_ltrim(lines, _BLANKS + delimiter + '"')
     kept = flags(pc.not_equal(bare, ""))
     if marked:
         starts = pc.ascii_ltrim(lines, _BLANKS + '"')
-        comments = np.any([flags(pc.starts_with(starts, m)) for m in COMMENT_MARKS], axis=0)
+        comments = np.any([flags(pc.starts_with(starts, m)) for m in comment_marks], axis=0)
         kept &= ~comments | flags(pc.match_substring_regex(starts, SPREADSHEET_ERROR))
     return lines.filter(kept), np.flatnonzero(kept) + chunk.lines.start
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,11 +12,11 @@ from ...places.location import Location
 from ..dense.parquet_columns import ParquetColumns, outline_of
 from ..dense.parquet_names import as_text, batches_of
 from ..dense.parquet_vectors import ParquetVectors, holds_vectors
-from ..dense.signs import Verdict, either, verdict
+from ..dense.signs import as_dense
 from ..lists.ngrams import Ngrams, Texts
 from ..probe import Probe
 from .columns import names_indices, position_of
-from .options import ONLY_FOR_TRIPLETS, refuse_for_dense, spelled
+from .options import refuse_for_dense, spelled
 from .parquet import ParquetTriplets
 from .parquet_table import ParquetTable
 
@@ -34,13 +35,12 @@ def open_parquet_table(probe: Probe, **options: Any) -> Matrix:
         refuse_for_dense(options, table.location)
         return ParquetVectors(table)
     outline = outline_of(table)
-    found = Verdict.DENSE if table.own_note.get("dense") else verdict(outline, chosen)
-    if found is Verdict.DENSE and not (chosen and options.keys() & ONLY_FOR_TRIPLETS):
+    if table.own_note.get("dense"):
         refuse_for_dense(options, table.location)
         return ParquetColumns(table, outline)
-    if found is Verdict.EITHER and not options.keys() & ONLY_FOR_TRIPLETS:
-        raise either(table.location, bool(chosen))
-    return ParquetTriplets(table, **options)
+    open_dense = functools.partial(ParquetColumns, table, outline)
+    dense = as_dense(outline, chosen, options, table.location, open_dense)
+    return ParquetTriplets(table, **options) if dense is None else dense
 
 
 def open_parquet_triplets(probe: Probe, **options: Any) -> Matrix:

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import collections
+import functools
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from ...errors import InputError
 from ...matrices.matrix import Matrix
-from ..dense.signs import Holds, Outline, Verdict, either, roles, verdict
+from ..dense.signs import Holds, Outline, as_dense, roles
 from ..dense.text import DenseText, Grid
 from ..probe import Probe
 from .cells import Dialect
 from .columns import choose_columns
 from .fields import WHITESPACE
 from .lines import TextFile, quoted
-from .options import ONLY_FOR_TRIPLETS, inapplicable, refuse_for_dense
+from .options import inapplicable
 from .size_lines import konect
 from .sniffing.above_rows import head_above_rows, outline_of
 from .sniffing.head import Head, Told
@@ -35,13 +36,9 @@ def open_text_table(probe: Probe, **options: Any) -> Matrix:
         return TextTriplets(file, **options)
     outline = outline_of(head)
     chosen = _entry_columns(file, head, outline)
-    found = verdict(outline, chosen)
-    if found is Verdict.DENSE and not (chosen and options.keys() & ONLY_FOR_TRIPLETS):
-        refuse_for_dense(options, file.location)
-        return _dense(file, head, outline, decimal=options.get("decimal"))
-    if found is Verdict.EITHER and not options.keys() & ONLY_FOR_TRIPLETS:
-        raise either(file.location, bool(chosen))
-    return TextTriplets(file, **options)
+    open_dense = functools.partial(_dense, file, head, outline, options.get("decimal"))
+    dense = as_dense(outline, chosen, options, file.location, open_dense)
+    return TextTriplets(file, **options) if dense is None else dense
 
 
 def open_dense_text(
@@ -60,7 +57,7 @@ def open_dense_text(
     if not (head.width and head.entries):
         raise InputError(
             f"{file.location} begins with no rows of numbers. If it has some, name what separates "
-            "them with delimiter= (--delimiter)."
+            "them with delimiter= (--delimiter). Save True and False as 1 and 0, or as Parquet."
         )
     return _dense(file, head, outline_of(head), decimal, id, columns)
 

@@ -1,5 +1,8 @@
 """Dense tables and vectors: in Parquet, in frames and in lists."""
 
+import subprocess
+import sys
+
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
@@ -174,3 +177,27 @@ def test_what_are_no_shards(tmp_path):
     ]:
         with pytest.raises(InputError, match=message):
             open_matrix(source)
+
+
+@pytest.mark.parametrize("first", ["name", "id"])
+def test_our_own_table_has_no_column_of_names_but_its_index(tmp_path, first):
+    written = pd.DataFrame(np.arange(6).reshape(3, 2), columns=[first, "a"])
+    gcepc.convert(written, tmp_path / "a.parquet", to="dense-parquet")
+    assert np.array_equal(open_matrix(tmp_path / "a.parquet").to_numpy(), written)
+
+
+def test_periods_name_the_rows_as_they_are_spelled(tmp_path):
+    months = pd.period_range("2020-01", periods=2, freq="M")
+    pd.DataFrame(0.5, months, ["a", "b"]).to_parquet(tmp_path / "a")
+    assert open_matrix(tmp_path / "a").row_labels.tolist() == ["2020-01", "2020-02"]
+    # There, pandas has not told PyArrow of its types.
+    code = "import sys, gcepc_dask as g; print(*g.open_matrix(sys.argv[1]).row_labels)"
+    printed = subprocess.check_output([sys.executable, "-c", code, tmp_path / "a"], text=True)
+    assert printed.split() == ["2020-01", "2020-02"]
+
+
+def test_the_key_of_partitions_is_refused_as_an_id(tmp_path):
+    written = pd.DataFrame({"name": ["x", "y"], "a": 0.5, "b": 1.5})
+    written.to_parquet(tmp_path / "a", partition_cols=["name"])
+    with pytest.raises(InputError, match="key of its partitions"):
+        open_matrix(tmp_path / "a", id="name")

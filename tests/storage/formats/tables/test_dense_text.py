@@ -105,6 +105,10 @@ def test_with_or_without_names(tmp_path, index, header, width):
         ("  0.5   1.5 /  -1.5\t1D+1  ", [[0.5, 1.5], [-1.5, 10]], None, None),
         ("0.5,1.5, / 2.5,3.5,", [[0.5, 1.5], [2.5, 3.5]], None, None),
         ("n, a, b / x, 0.5, \N{MINUS SIGN}1 / y, 1.5, +2", [[0.5, -1], [1.5, 2]], [*"xy"], [*"ab"]),
+        ("gene,0,1,2 / g,0.3,0.2,0.1 / h,1,2,3", [[0.3, 0.2, 0.1], [1, 2, 3]], [*"gh"], None),
+        ("Index,z / 0.25,0.5 / 0.75,1.5", [[0.25, 0.5], [0.75, 1.5]], None, ["Index", "z"]),
+        ("date,price / 20200101,5.5", [[5.5]], [20200101], ["price"]),
+        (",i,j,k / a,0.5,1.5,2.5", [[0.5, 1.5, 2.5]], ["a"], [*"ijk"]),
         (",a,Remarks / x,1,good / y,2,", [[1], [2]], ["x", "y"], ["a"]),
         (",to,from,a,b,c,d / x,1,2,3,4,5,6", [[1, 2, 3, 4, 5, 6]], ["x"], ["to", "from", *"abcd"]),
     ],
@@ -123,13 +127,23 @@ def test_plain_signs(read, text, values, rows, cols):
         ("ann,3 / bob,4", (2, 1), {}),
         ("196 242 3 881250949 / 186 302 3 891717742", (2, 4), {"columns": [0, 1, 2]}),
         ("0.5,1,2 / 1.5,0,1", (2, 3), {"columns": [1, 2, 0]}),
+        ('"","s1","s2" / "g1",12,1 / "g2",21,44 / "g1",4,2', (3, 2), {}),
+        (",node1,node2,weight / e1,1,2,5 / e2,2,3,5", (2, 3), {}),
+        (",node1,node2,w / e1,1,2,0.5 / e2,2,3,0.5", (2, 3), {}),
+        (",and,count,from,the,to / d1,1,1,0,2,1 / d2,0,3,1,1,0", (2, 5), {"columns": [3, 5, 2]}),
+        (
+            "a,b,be,cat,count,dog,from,here,not,or,the,there,to / "
+            "1,0,0,1,2,0,1,1,0,0,1,1,1 / 0,1,2,0,1,0,0,0,1,1,0,0,2",
+            (2, 13),
+            {"columns": [6, 12, 4]},
+        ),
         (",a,b / 0,1.0,0.0 / 1,0.0,1.0", (2, 2), {}),
     ],
 )
 def test_what_could_be_either_is_refused_and_both_remedies_work(read, text, shape, triplets):
     with pytest.raises(InputError, match=r"--format dense.*--format triplets") as refusal:
         read(text)
-    assert ("--columns" in str(refusal.value)) >= (shape[1] > 3)
+    assert ("--columns" in str(refusal.value)) >= (shape[1] == 4)
     assert read(text, format="dense").shape == shape
     assert read(text, format="triplets", **triplets).nnz == shape[0]
 
@@ -137,6 +151,32 @@ def test_what_could_be_either_is_refused_and_both_remedies_work(read, text, shap
 def test_names_that_repeat_only_far_down_are_still_triplets(read):
     rows = [f"user{n % 500},{n % 7},{n % 5 + 1}" for n in range(501)]
     assert read(" / ".join(rows)).shape == (500, 7)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+@pytest.mark.parametrize(("repeats", "shape"), [(3, (253, 2)), (250, (250, 7))])
+def test_row_names_that_all_come_again_are_those_of_triplets(tmp_path, suffix, repeats, shape):
+    lines = np.arange(250 + repeats)
+    written = pd.DataFrame({"doc": [f"d{n % 250}" for n in lines], "topic": lines % 7.0, "p": 0.5})
+    getattr(written, f"to_{suffix}")(tmp_path / "a", index=False)
+    assert open_matrix(tmp_path / "a").shape == shape
+
+
+def test_a_wide_edge_list_with_named_edges_is_triplets(read):
+    matrix = read(",source,target,weight,a,b,c / e1,1,2,0.5,1,1,1 / e2,0,1,2.5,1,1,1")
+    assert matrix.to_numpy().tolist() == [[0, 2.5, 0], [0, 0, 0.5]]
+
+
+@pytest.mark.parametrize("mark", ["<0.1", ".", "5%", "True"])
+def test_marks_for_numbers_never_name_the_rows(read, mark):
+    with pytest.raises(InputError, match=r"line 3: .* is not a number"):
+        read(f"a,b,c / 0.5,1.5,2.5 / 1.5,2.5,{mark} / 2.5,3.5,{mark}").to_numpy()
+
+
+def test_an_id_leaves_out_the_numbers_of_the_rows(read):
+    assert read(",a,kind / 0,0.5,x / 1,1.5,y", id="kind").to_pandas().to_dict() == {
+        "a": {"x": 0.5, "y": 1.5}
+    }
 
 
 @pytest.mark.parametrize(
@@ -172,6 +212,14 @@ def test_a_first_line_of_rising_numbers_may_be_a_header(read):
     with pytest.raises(InputError, match=r"line 1.*--no-header"):
         read(text)
     assert (read(text, header=True).shape, read(text, header=False).shape) == ((2, 5), (3, 5))
+
+
+@pytest.mark.parametrize("top", ["probe,0,6,24", "sample,400.5,401.0,401.5", "g0,1,2,3"])
+def test_so_may_a_short_one_above_fractions(read, top):
+    text = f"{top} / g1,0.3,0.2,0.1 / g2,0.5,0.2,0.4"
+    with pytest.raises(InputError, match=r"line 1.*--no-header"):
+        read(text)
+    assert (read(text, header=True).shape, read(text, header=False).shape) == ((2, 3), (3, 3))
 
 
 def test_a_header_with_gaps_is_not_dropped_in_silence(read):
@@ -276,6 +324,12 @@ def test_word_vectors(save, tiny_batches, size, end):
     assert matrix.row_labels.tolist() == words and np.array_equal(matrix.to_numpy(), values)
     with pytest.raises(InputError, match=f"line {13 + bool(size)}.*a word and 4 numbers"):
         open_matrix(save(size + "".join(rows) + "long 1 2 3 4 5\n", "txt"))
+
+
+@pytest.mark.parametrize("first", ["<pad> 0 0 0 0", ". 0.5 0.5 0.5 0.5"])
+def test_word_vectors_that_begin_with_no_usual_word(read, first):
+    matrix = read(f'{first} / the 0.1 0.2 0.3 0.4 / " 0.5 0.6 0.7 0.8')
+    assert matrix.row_labels.tolist() == [first.split()[0], "the", '"']
 
 
 def test_word_vectors_that_are_cut_short(read):

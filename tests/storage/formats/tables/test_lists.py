@@ -52,6 +52,25 @@ def test_a_graph_of_networkx(save):
     assert graph.to_numpy().sum(axis=0).tolist() == [2, 2, 2, 0]
 
 
+@pytest.mark.parametrize(
+    ("text", "options", "nodes"),
+    [
+        ("New York\tLA\nLA\tSF\n", {"delimiter": "\t"}, ["LA", "New York", "SF"]),
+        ("a %b\n%b c # and no more\n", {}, ["%b", "a", "c"]),
+        ("a,b\nb,c\n", {"delimiter": ","}, ["a", "b", "c"]),
+    ],
+)
+def test_nodes_are_named_as_networkx_names_them(save, text, options, nodes):
+    graph = open_matrix(save(text, "adjlist"), **options)
+    assert (graph.row_labels.tolist(), graph.nnz) == (nodes, 2)
+
+
+@pytest.mark.parametrize("text", ["a,b\nb,c\n", "0,1,2\n1,2\n"])
+def test_an_adjacency_list_with_commas_is_told_its_delimiter(save, text):
+    with pytest.raises(InputError, match='delimiter=","'):
+        open_matrix(save(text, "adjlist"))
+
+
 def test_docword(save, check):
     check(open_matrix(save("2  \n3\n2\n1 2 5\n2 1 1\n", "txt")), [[0, 5, 0], [1, 0, 0]])
 

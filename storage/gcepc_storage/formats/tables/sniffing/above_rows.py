@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 
 from ...dense.signs import NOT_AVAILABLE, Holds, Outline
-from ..columns import is_known_header, is_series
+from ..columns import is_known_header, is_noun, is_series
 from ..fields import WHITESPACE, count_numbers, is_number
 from ..lines import count_lines, plain, quoted
 from ..records import Record, is_quoted
@@ -20,6 +20,7 @@ _YEAR = re.compile(r"(19|20)\d\d")
 _SELDOM_IN_ORDER = 6
 """So many numbers rise by chance once in 720 times."""
 
+_MARKED_NUMBER = re.compile(r"[<>~]=? ?[-+.,\de]+|[-+.,\d]+ ?%|true|false", re.IGNORECASE)
 _COMPLEX = re.compile(r"\([-+.\deinfa]+j\)")
 
 
@@ -70,7 +71,13 @@ def outline_of(head: Head) -> Outline:
         # As R writes its row names, even if they are numbers.
         holds[filled[0]] = Holds.TEXT
     first = columns[filled[0]]
-    return Outline(head.names or [], holds, len(set(first)) == len(first))
+    texts = (at for at in filled[1:] if holds[at] is Holds.TEXT)
+    marked = frozenset(at for at in texts if all(map(_stands_for_a_number, columns[at])))
+    return Outline(head.names or [], holds, len(set(first)) == len(first), marked)
+
+
+def _stands_for_a_number(cell: str) -> bool:
+    return is_number(cell) or bool(_MARKED_NUMBER.fullmatch(cell) or MISSING.fullmatch(cell))
 
 
 def _is_value(cell: str) -> bool:
@@ -180,14 +187,20 @@ def _has_numeric_header(head: Head, records: Sequence[Record]) -> bool:
     if not is_number(first[0]) and all(is_number(row[0]) for row in below):
         return True
     reals = sum(not x.lstrip("-").isdigit() for x in below[0][1:])
-    if 2 * reals >= head.width and (is_numbering(first) or _all_years(first)):
+    above_reals, has_corner = 2 * reals >= head.width, not is_number(first[0])
+    # After a name, 0 and 1 alone are as likely a row.
+    numbered = is_numbering(first) or (has_corner and head.width > 3 and is_numbering(first[1:]))
+    if above_reals and (numbered or _all_years(first)):
         return True
     # Where the rows rise as well, one more that does is no sign.
-    if not _rises(first) or (any(map(_rises, below[:3])) and not _all_years(first)):
-        return False
-    if is_numbering(first) and head.width > _SELDOM_IN_ORDER:
+    stands_out = _rises(first) and (_all_years(first) or not any(map(_rises, below[:3])))
+    if stands_out and numbered and head.width > _SELDOM_IN_ORDER:
         return True
-    if is_numbering(first) or _all_years(first) or head.width > _SELDOM_IN_ORDER:
+    is_regular = numbered or _all_years(first) or head.width > _SELDOM_IN_ORDER
+    steps_above_reals = above_reals and has_corner and all(map(str.isdigit, first[1:]))
+    if (stands_out and is_regular) or (
+        _rises(first) and head.width > 2 and (steps_above_reals or is_noun(first[0]))
+    ):
         head.question = (
             f"{quoted(records[0].text)} may be a header or a row. Say which with header=True "
             "(--header) or header=False (--no-header)."
