@@ -111,3 +111,25 @@ def test_only_the_wanted_pairs(run):
             run(f"similar {job} -o alike.csv --overwrite CLUSTER")
             assert pairs("alike.csv") == [("a", "c"), ("b", "d")]
     run("similar firms.csv --columns firm,word --within word -o other.csv", code=2)
+
+
+@pytest.mark.parametrize(
+    ("table", "flags"),
+    [
+        ("id,year,x,y / a,2019,1,0 / b,2019,1,5 / c,2020,1,0", "--id id --within year"),
+        ("a,2019,1.0,0.0 / b,2019,1.0,5.0 / c,2020,1.0,0.0", "--format dense --within 1"),
+        ("user,item,cohort / a,tea,2019 / b,tea,2019 / c,tea,2020", "--within cohort"),
+    ],
+)
+def test_keys_that_are_numbers_are_no_part_of_the_vectors(run, table, flags):
+    Path("t.csv").write_text(table.replace(" / ", "\n") + "\n")
+    run(f"similar t.csv {flags} --metric dot --upper -o o.csv")
+    assert pd.read_csv("o.csv").values.tolist() == [["a", "b", 1]]
+
+
+@pytest.mark.parametrize("key", ["1", "1.0"])
+def test_the_keys_of_two_files_meet_in_any_spelling(run, key):
+    Path("a.csv").write_text("name,zip\nacme,1\nbolt,2\n")
+    Path("b.csv").write_text(f"name,zip\nacme,{key}\nbolt,\n")
+    run("similar a.csv b.csv --text name --ngrams 3 --within zip -o o.csv")
+    assert pd.read_csv("o.csv")[["row", "column"]].values.tolist() == [["acme", "acme"]]
