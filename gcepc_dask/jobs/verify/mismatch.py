@@ -5,9 +5,13 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 
+import numpy as np
+
 from gcepc_storage.errors import DamagedError
+from gcepc_storage.matrices.labels import Labels, equal_names, same_names
 from gcepc_storage.matrices.matrix import Matrix
 from gcepc_storage.matrices.windowed import Windowed
+from gcepc_storage.transforms.reindex import Reindexed
 
 from ...cluster.record import Record
 from ...stages.workers import this_thread
@@ -33,8 +37,31 @@ def mismatch(factors: Factors, product: Matrix, options: Options, record: Record
         raise
 
 
+def _places_by_name(own: Labels | None, wanted: Labels | None) -> np.ndarray | None:
+    """A table that is opened anew has its names sorted, and lacks those without entries.
+
+    Gives its line for each of the answer's, or −1; None if they meet by position.
+    """
+    if not (own and wanted and own.keyed) or same_names(own, wanted):
+        return None
+    lines, found = equal_names(wanted, own)
+    if not len(found) or len(np.unique(found)) < len(found):
+        return None
+    places = np.full(wanted.length, -1)
+    places[lines] = found
+    return places
+
+
 def _mismatch(factors: Factors, product: Matrix, options: Options, record: Record) -> str | None:
     shape = factors.shape
+    places = list(map(_places_by_name, product.labels, factors.labels))
+    if any(at is not None for at in places):
+        lines = [
+            np.arange(n) if at is None else at for n, at in zip(product.shape, places, strict=True)
+        ]
+        if tuple(np.count_nonzero(at >= 0) for at in lines) != product.shape:
+            return "It has names that the answer has not."
+        product = Reindexed(product, *lines)
     turned = product.vector and product.shape != shape
     if product.shape != (shape[::-1] if turned else shape):
         return f"Its shape is {product.shape}, not {shape}."

@@ -2,6 +2,7 @@ import shutil
 
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse as sp
 from distributed import get_task_stream
@@ -143,3 +144,14 @@ def test_vectors_too_long_for_the_workers_stay_on_the_client(client, tmp_path):
         with dask.config.set({"gcepc.memory": memory}), get_task_stream(client) as stream:
             assert gcepc.verify(a, None, c, client=client)
         assert any("verify" in str(task["key"]) for task in stream.data) == remote
+
+
+@pytest.mark.parametrize("name", ["c.parquet", "c.csv"])
+@pytest.mark.parametrize("asked", [{"metric": "euclidean", "top_k": 1}, {"metric": "cosine"}])
+def test_a_table_of_names_is_checked_by_its_names(tmp_path, name, asked):
+    a = pd.DataFrame([[1.0, 1, 3, 90], [2, 2, 1, 70]], columns=[*"dacb"])
+    asked = asked | {"diagonal": "top_k" not in asked}
+    gcepc.crossprod(a, out=tmp_path / name, **asked)
+    assert gcepc.verify(a, None, tmp_path / name, **asked)
+    for names in "dcab", "dacz":
+        assert not gcepc.verify(a.set_axis([*names], axis=1), None, tmp_path / name, **asked)
