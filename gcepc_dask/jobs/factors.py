@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gcepc_storage.errors import InputError
-from gcepc_storage.matrices.labels import Labels, same_names
+from gcepc_storage.matrices.labels import Labels, numbering, same_names
 from gcepc_storage.matrices.matrix import Matrix
 from gcepc_storage.matrices.windowed import Windowed
 from gcepc_storage.messages import brief
@@ -189,9 +189,7 @@ def _numbering(matrix: Matrix, axis: int, opposite: Labels | None) -> Labels | N
     numbered = matrix.format.startswith("pandas") or matrix.format.endswith("triplets")
     if not (numbered and opposite and opposite.arrow.type == "int64"):
         return None
-    import pyarrow as pa
-
-    return Labels.of(pa.array(np.arange(matrix.shape[axis], dtype=np.int64)))
+    return numbering(matrix.shape[axis])
 
 
 def _warn_if_different(own: Labels | None, other: Labels | None) -> None:
@@ -204,7 +202,8 @@ def _warn_if_different(own: Labels | None, other: Labels | None) -> None:
     warnings.warn(
         f"The operands meet by position, but their names differ: at {at}, a has "
         f"{brief(own.arrow[at].as_py())} and b has {brief(other.arrow[at].as_py())}. Put both in "
-        "one order. Only two tables with labels are joined by name.",
+        "one order. Only two tables with labels are joined by name, and not once `select` or "
+        "`concat` has put those in another order.",
         stacklevel=6,
     )
 

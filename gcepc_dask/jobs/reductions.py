@@ -10,6 +10,7 @@ import numpy as np
 
 from gcepc_storage.errors import AccuracyError
 from gcepc_storage.matrices.matrix import Matrix
+from gcepc_storage.transforms.elementwise import Elementwise
 
 from ..kernels.scaling import ldexp
 from .resolving import Resolver
@@ -29,7 +30,7 @@ class Reductions:
 
     def _of(self, function: Callable[[np.ndarray], np.ndarray]) -> Reductions:
         axis = None if self._over_all else self._axis
-        return Reductions(self._resolver, self._matrix.map(function), axis)
+        return Reductions(self._resolver, Elementwise(self._matrix, function, "parts"), axis)
 
     def _total(self, field: str) -> Any:
         lines = getattr(self._resolver.totals(self._matrix, self._axis), field)

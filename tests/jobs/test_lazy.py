@@ -278,3 +278,57 @@ def test_shards_whose_rows_are_ids_are_not_stacked(tmp_path, suffix):
         path.write_text("0 1\n1 0\n" if suffix == "adjlist" else "row,col\n0,1\n1,0\n")
     with pytest.raises(gcepc.InputError, match="may go on"):
         gcepc.open_matrix(paths)
+
+
+@pytest.mark.parametrize("name", ["a.mtx", "a.npz", "a.parquet"])
+@pytest.mark.parametrize("step", [lambda m: m.power(2), lambda m: gcepc.concat([m.T]).T.log1p()])
+def test_the_source_of_a_lazy_dask_array_is_never_replaced(tmp_path, name, step):
+    gcepc.convert(COUNTS, tmp_path / name)
+    array = step(gcepc.open_matrix(tmp_path / name)).to_dask() * 2
+    with pytest.raises(gcepc.InputError, match="lies inside the input"):
+        gcepc.convert(array, tmp_path / name, overwrite=True)
+
+
+@pytest.mark.parametrize("names", [[10, 20, 30], ["a", "b", "c"]])
+def test_a_series_in_another_order_is_refused(names):
+    m, series = gcepc.open_matrix(pd.DataFrame(np.eye(3), names)), pd.Series([1, 2, 3], names)
+    assert m.scale(rows=series).sum(1).tolist() == [1, 2, 3]
+    assert m.select(rows=series > 1).row_labels.tolist() == names[1:]
+    assert m.scale(rows=series.set_axis([7, 9, 8])).sum(1).tolist() == [1, 2, 3]
+    for step in lambda: m.scale(rows=series[::-1]), lambda: m.select(rows=series[::-1] > 1):
+        with pytest.raises(gcepc.InputError, match="Reindex it"):
+            step()
+
+
+def test_columns_that_meet_by_position_against_their_names_warn():
+    numbered = pd.DataFrame(np.random.default_rng(0).random((9, 3)))
+    named = numbered.set_axis([*"xyz"], axis=1)
+    gcepc.concat([named, named, numbered])
+    for parts in [numbered, numbered[[2, 0, 1]]], [named, named[[*"zxy"]], numbered]:
+        with pytest.warns(UserWarning, match="different orders"):
+            gcepc.concat(parts)
+    with pytest.warns(UserWarning, match="another order"):
+        gcepc.pca(numbered, 2).transform(numbered[[2, 0, 1]])
+
+
+def test_a_function_keeps_its_variables_as_they_were():
+    m, steps = gcepc.open_matrix(COUNTS), []
+    for least in 1, 3:
+        steps.append(m.map(lambda v: v * (v > least)))  # noqa: B023
+    assert [x.sum() for x in steps] == [COUNTS.data[COUNTS.data > x].sum() for x in (1, 3)]
+
+
+def test_a_function_must_travel_and_gets_wide_integers(tmp_path):
+    m = gcepc.convert(np.array([[200, 3]], "u1"), tmp_path / "a.npz")
+    assert m.map(np.vectorize(lambda v: v * v, otypes=[float])).sum() == 40_009
+    assert m.map(np.log1p).sum() == pytest.approx(np.log(201 * 4), 1e-14)
+    with open(tmp_path / "log", "w") as log, pytest.raises(TypeError, match="cannot be pickled"):
+        m.map(lambda v: v * log.writable())
+
+
+def test_half_precision_in_another_order(tmp_path):
+    x = np.arange(12, dtype="f2").reshape(3, 4)
+    copy = gcepc.convert(gcepc.open_matrix(x).select([2, 0]), tmp_path / "a.zarr")
+    np.testing.assert_array_equal(copy.to_numpy(), x[[2, 0]], strict=True)
+    np.save(tmp_path / "a.npy", x)
+    assert gcepc.open_matrix(tmp_path / "a.npy").T.select([2, 0], [2, 1]).sum() == 28

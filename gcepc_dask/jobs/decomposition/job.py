@@ -33,11 +33,14 @@ from ..product.resume import check_unchanged, evidence_of, identity
 from ..resolving import WorkersResolver, is_lazy
 from ..session import Session
 from .checkpoint import Checkpoint
-from .eigenpairs import Eigenpairs
+from .eigenpairs import LEAST_ROUNDING, Eigenpairs
 from .request import Request, check_finite
 from .solving import Route, Solver
 from .standardising import Standardisation
 from .tall import Tall
+
+# No singular value above this part of the matrix's norm is called zero.
+_ZERO = 2e-13
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +79,7 @@ def decompose(
     )
     checkpoint = _checkpoint(transaction, watch, matrix, request) if resumable else None
     statistics = gathered_statistics(session.workers, matrix)
-    standard = Standardisation.of(statistics, matrix.sparse, request.centre, request.scale)
+    standard = Standardisation.of(statistics, matrix, request.centre, request.scale)
     tall = Tall.of(resolver, matrix, standard, request.centre)
     pairs, route = Solver(session, tall, request, requirements, scratch).solve(checkpoint)
     pairs = pairs.settled(request.k, request.seed)
@@ -193,12 +196,14 @@ def _accuracy(
     """The residuals, the least singular value that can reach `tol`, and the rank if it is below k.
 
     Rounding leaks rounding/σ of a component with the singular value σ into the scores of one
-    with none. Values that are no more than that are zeros, and have converged.
+    with none. Values that are no more than that are zeros, and have converged. But a leak that is
+    far above the matrix's own rounding could hide true values, so those count as unresolved.
     """
     errors = np.maximum(pairs.errors, pairs.rounding)
     resolved = values[errors <= tol * values**2]
     leak = 8 * errors.max(where=values**2 * tol < errors, initial=0)
-    is_zero = values <= (leak / resolved[-1] if resolved.any() else leak**0.5)
+    norm = (pairs.rounding / LEAST_ROUNDING) ** 0.5
+    is_zero = values <= min(leak / resolved[-1] if resolved.any() else leak**0.5, _ZERO * norm)
     with np.errstate(all="ignore"):
         residuals = np.where(is_zero, 0, errors / values**2)
     rank = int(np.count_nonzero(~is_zero)) if is_zero.any() else None

@@ -11,6 +11,7 @@ import dataclasses
 
 import numpy as np
 
+from gcepc_storage.matrices.matrix import Matrix
 from gcepc_storage.matrices.windowed import Windowed
 from gcepc_storage.memory import blocks
 from gcepc_storage.memory.blocks import Block
@@ -24,6 +25,8 @@ from ...metrics.centred import CentredColumns
 _SHIFTED_FROM = 4
 # Residuals are fourth powers of the values, and must neither overflow nor vanish.
 _MODERATE_EXPONENT = 100
+# A column that varies by this part of its mean is a constant that was rounded, as a sum of shares.
+_ROUNDING = 4 * float(np.finfo(np.float64).eps)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +44,7 @@ class Standardisation:
     """The sum over all columns of their squared distances from their means, in `unit`²."""
 
     @classmethod
-    def of(cls, found: Statistics, sparse: bool, centre: bool, scale: bool) -> Standardisation:
+    def of(cls, found: Statistics, matrix: Matrix, centre: bool, scale: bool) -> Standardisation:
         height, exponent, zeros = found.height, found.exponent, np.zeros(len(found.mean))
         # Those that are not zero once they are centred.
         live = (found.spread if centre else found.squares) > 0
@@ -49,7 +52,7 @@ class Standardisation:
         power = exponent if is_extreme else np.zeros_like(exponent)
         mean, rest = (x if centre else zeros for x in (found.mean, found.mean_rest))
         # Shifting costs a dense matrix nothing.
-        shifted = height * mean**2 > _SHIFTED_FROM**2 * found.spread * sparse
+        shifted = height * mean**2 > _SHIFTED_FROM**2 * found.spread * matrix.sparse
         shift = np.where(shifted, ldexp(mean, exponent), 0)
         shift_rest = np.where(shifted, np.rint(ldexp(rest, exponent)), 0)
         left = (mean - ldexp(shift, -exponent)) + (rest - ldexp(shift_rest, -exponent))
@@ -57,6 +60,8 @@ class Standardisation:
         top = 0 if scale or not live.any() else int(power[live].max())
         if scale:
             gain = np.sqrt((height - 1) / np.where(live, spread, 1))
+            if matrix.dtype.kind == "f":
+                gain[live & (found.spread <= height * (_ROUNDING * mean) ** 2)] = 0
         else:
             gain = ldexp(zeros + 1, np.minimum(power - top, 0))
         return cls(

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import warnings
 
 import numpy as np
 
 from gcepc_storage.errors import InputError
 from gcepc_storage.formats.watch import Watch
 from gcepc_storage.matrices.in_memory import DenseInMemory
-from gcepc_storage.matrices.labels import Labels, equal_names, same_names
+from gcepc_storage.matrices.labels import Labels, equal_names, is_reordering, numbering, same_names
 from gcepc_storage.matrices.matrix import Matrix
 from gcepc_storage.messages import brief
 from gcepc_storage.store.copying import write_tiles
@@ -74,6 +75,12 @@ def _meeting(source: Matrix, names: Labels | None, width: int) -> tuple[np.ndarr
             raise InputError(
                 f"b has {source.shape[1]:,} columns, and the components have {width:,}. Give rows "
                 "like those that were decomposed."
+            )
+        if own and not names and is_reordering(own, numbering(width)):
+            warnings.warn(
+                "b's columns meet the components' by position, but they are numbered in another "
+                "order. Put them in that of the matrix that was decomposed.",
+                stacklevel=4,
             )
         return np.arange(width), np.arange(width)
     found, known = equal_names(own, names)

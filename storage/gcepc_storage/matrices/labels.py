@@ -84,6 +84,21 @@ def same_names(first: Labels, second: Labels) -> bool:
     return bool(left.equals(right))
 
 
+def is_reordering(first: Labels, second: Labels) -> bool:
+    """Whether two lists hold the same names, in different orders."""
+    if first.length != second.length:
+        return False
+    left, right = name_keys(first, second)
+    return not np.array_equal(left, right) and np.array_equal(np.sort(left), np.sort(right))
+
+
+def numbering(length: int) -> Labels:
+    """0, 1, 2, …, as a frame or AnnData has them by default."""
+    import pyarrow as pa
+
+    return Labels.of(pa.array(np.arange(length, dtype=np.int64)))
+
+
 def name_keys(first: Labels, second: Labels) -> tuple[np.ndarray, np.ndarray]:
     """A number for each name of two lists, which is the same for equal names.
 

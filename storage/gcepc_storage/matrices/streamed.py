@@ -85,20 +85,26 @@ def sorted_pieces(
 ) -> Generator[tuple[int, int, Block], None, None]:
     """The entries of a matrix, as the pieces of row-major tiles."""
     height, width = shape = like.shape
+    name = str(like.location or "The matrix")
+    dtype = blocks.sparse_dtype(like.dtype, name)
     if not like.sparse:
         # With its panels stacked, a dense matrix is sorted in the order of its tiles.
         batches = (
-            Entries(j // DENSE_TILE_WIDTH * height + i, j % DENSE_TILE_WIDTH, values)
+            Entries(
+                j // DENSE_TILE_WIDTH * height + i,
+                j % DENSE_TILE_WIDTH,
+                values.astype(dtype, copy=False),
+            )
             for i, j, values in batches
         )
         shape = -(-width // DENSE_TILE_WIDTH) * height, min(width, DENSE_TILE_WIDTH)
-    ordered = sorting.sorted_blocks(batches, shape, like.dtype, str(like.location or "The matrix"))
+    ordered = sorting.sorted_blocks(batches, shape, dtype, name)
     with contextlib.closing(ordered):
-        yield from ordered if like.sparse else _unstacked(ordered, like.shape)
+        yield from ordered if like.sparse else _unstacked(ordered, like.shape, like.dtype)
 
 
 def _unstacked(
-    pieces: Iterable[tuple[int, int, Block]], shape: tuple[int, int]
+    pieces: Iterable[tuple[int, int, Block]], shape: tuple[int, int], dtype: np.dtype
 ) -> Iterator[tuple[int, int, Block]]:
     height, width = shape
     for top, col, block in pieces:
@@ -107,4 +113,4 @@ def _unstacked(
             rows = blocks.overlap(stacked, range(panel * height, (panel + 1) * height))
             left = panel * DENSE_TILE_WIDTH + col
             part = block[blocks.as_slice(blocks.shift(rows, -top)), : width - left]
-            yield rows.start - panel * height, left, part.toarray()
+            yield rows.start - panel * height, left, part.toarray().astype(dtype, copy=False)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, InputTypeError
-from ..matrices.labels import Labels, same_names
+from ..matrices.labels import Labels, is_reordering, numbering, same_names
 from ..matrices.matrix import Matrix
 from ..messages import brief
 
@@ -38,15 +38,21 @@ def refuse_complex(matrix: Matrix, name: str) -> None:
 
 def check_order(labels: Labels | None, numbers: Any, name: str) -> None:
     """A pandas series with names would be expected to go by them."""
-    if labels and hasattr(numbers, "iloc") and numbers.index.dtype.kind not in "iu":
-        import pyarrow as pa
+    if not (labels and hasattr(numbers, "iloc")):
+        return
+    import pyarrow as pa
 
-        names = pa.array(numbers.index.astype(str).to_numpy(object), pa.large_string())
-        if not same_names(labels, Labels.of(names)):
-            raise InputError(
-                f"The series' index is not the labels of the {name}, in their order. Reindex it by "
-                "those, or pass its values."
-            )
+    index = Labels.of(pa.array(numbers.index.astype(str).to_numpy(object), pa.large_string()))
+    if numbers.index.dtype.kind in "iu":
+        # Other integers are likely a frame's row numbers.
+        differs = is_reordering(labels, index) and not same_names(index, numbering(index.length))
+    else:
+        differs = not same_names(labels, index)
+    if differs:
+        raise InputError(
+            f"The series' index is not the labels of the {name}, in their order. Reindex it by "
+            "those, or pass its values."
+        )
 
 
 def true_or_false(name: str, value: Any) -> bool:

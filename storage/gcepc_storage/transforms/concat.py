@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..matrices.labels import Labels, end_to_end, same_names
+from ..matrices.labels import Labels, end_to_end, is_reordering, numbering, same_names
 from ..matrices.matrix import Matrix, Source
 from ..matrices.windowed import Windowed
 from ..memory import blocks
@@ -89,7 +89,16 @@ def _columns(parts: list[Matrix]) -> tuple[Labels | None, list[np.ndarray]]:
                 f"{parts[0].shape[1]:,}. They meet by position unless every part names them: open "
                 "tables with labels=True or one shape, or select the same columns of each."
             )
-    return lists[0] if len(lists) == len(parts) else None, []
+    if len(lists) == len(parts):
+        return lists[0], []
+    positions = numbering(parts[0].shape[1]) if lists else None
+    if positions and any(not same_names(lists[0], x) or is_reordering(x, positions) for x in lists):
+        warnings.warn(
+            "Not every part names its columns, so they meet by position, though the names that are "
+            "there show different orders. Put them in one order, or name all with column_labels=.",
+            stacklevel=2,
+        )
+    return None, []
 
 
 def _name(parts: list[Matrix], number: int) -> str:

@@ -84,7 +84,9 @@ class Lazy(View):
         return self._here().tile_pieces()
 
     def to_dask(self) -> Any:
-        return self._here().to_dask()
+        view = self._here()
+        # The view may read only a copy. As an owner, this shows which files are behind the array.
+        return view.replace(owner=(view.owner, self)).to_dask()
 
 
 def floating(*dtypes: np.dtype) -> np.dtype:

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import pickle
 import types
 from collections.abc import Iterator
 from typing import Any
 
+import cloudpickle
 import numpy as np
 from dask.tokenize import tokenize
 
 from ..errors import InputError, InputTypeError
 from ..matrices.matrix import Matrix
-from ..messages import brief
+from ..messages import brief, shortened
 from .elementwise import Elementwise, Function
 
 _PROBES = 0, 1, 2, 3, 7, 100
@@ -22,16 +24,40 @@ _PROBES = 0, 1, 2, 3, 7, 100
 def map_values(matrix: Matrix, f: Any) -> Matrix:
     if not callable(f):
         raise InputTypeError(f"map takes a function of arrays, not {brief(f)}.")
-    function = f if isinstance(f, np.ufunc) else functools.partial(_on_a_copy, f)
     name = f"map({getattr(f, '__name__', 'f')})"
+    try:
+        function = _Frozen(cloudpickle.dumps(f))
+    except Exception as error:
+        raise InputTypeError(
+            f"{name} cannot be sent to workers, since it cannot be pickled: "
+            f"{shortened(str(error))}. Have it refer only to plain values."
+        ) from error
     # The first try gives the errors of a function that takes no array, or fills the zeros.
     Elementwise(matrix, function, name)
     facts = [*_facts(f, set()), _probed(function, matrix.dtype, name).tobytes()]
     return Elementwise(matrix, function, name, hashlib.sha256(repr(facts).encode()).hexdigest())
 
 
-def _on_a_copy(f: Function, values: np.ndarray) -> np.ndarray:
-    return f(values.copy())
+class _Frozen:
+    """A function with its variables as they were when it was pickled, whatever they become."""
+
+    def __init__(self, pickled: bytes) -> None:
+        self._pickled = pickled
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Frozen, (self._pickled,)
+
+    @functools.cached_property
+    def _function(self) -> Function:
+        function: Function = pickle.loads(self._pickled)
+        return function
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        # NumPy would wrap the squares of bytes, and take their logarithms in half precision.
+        is_narrow = values.dtype.kind in "iu" and values.itemsize < 8
+        dtype = np.dtype(np.int64) if is_narrow else values.dtype
+        may_write = not isinstance(self._function, np.ufunc)
+        return self._function(values.astype(dtype, copy=may_write))
 
 
 def _probed(function: Function, dtype: np.dtype, name: str) -> np.ndarray:

@@ -13,6 +13,7 @@ from ..matrices.labels import Labels
 from ..matrices.matrix import Matrix
 from ..matrices.windowed import Windowed
 from ..views.picked import picked
+from .checks import check_order
 from .lazy import Lazy, Resolver
 
 
@@ -29,6 +30,8 @@ def _positions(key: Any, length: int, labels: Labels | None, axis: str) -> np.nd
         span = range(*key.indices(length))
         return None if span == range(length) else np.arange(span.start, span.stop, span.step)
     found = indexing.positions(key, length, labels, axis)
+    if np.asarray(key).dtype == bool:
+        check_order(labels, key, f"{axis}s")
     if found.ndim > 1:
         raise IndexError(f"The {axis}s to select must be a list, and have the shape {found.shape}.")
     return found.reshape(-1)

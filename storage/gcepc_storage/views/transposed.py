@@ -56,7 +56,7 @@ class TransposedStream(Transpose):
         return self.base.profile().transposed()
 
     def to_dask(self) -> Any:
-        return self.base.to_dask().T
+        return self.base.replace(owner=self.owner).to_dask().T
 
     def entry_batches(self) -> Iterator[Entries]:
         return (Entries(cols, rows, values) for rows, cols, values in self.base.entry_batches())

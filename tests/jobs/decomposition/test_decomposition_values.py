@@ -210,3 +210,18 @@ def test_real_matrices(name, job):
 def test_refusals(a, options, error, words):
     with pytest.raises(error, match=words):
         gcepc.pca(a, **{"k": 1} | options)
+
+
+def test_scaling_does_not_blow_up_the_rounding_of_a_constant(run):
+    shares = np.random.default_rng(0).dirichlet([1] * 4, 200)
+    total = shares.sum(axis=1)
+    assert total.std() > 0
+    found, alone = run("scaled", np.c_[shares, total], 3), run("scaled", shares, 3)
+    np.testing.assert_allclose(found.explained_variance_ratio, alone.explained_variance_ratio)
+    np.testing.assert_allclose(found.components, np.c_[alone.components, [0] * 3], atol=1e-8)
+
+
+def test_values_that_squaring_loses_are_not_called_zeros(run):
+    a = np.random.default_rng(0).normal(size=(300, 40)) * [1e12, 1e9, *[1] * 38]
+    with pytest.warns(UserWarning, match="singular values"):
+        assert run("pca", a, 4).report.rank is None
