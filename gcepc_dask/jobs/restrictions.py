@@ -65,6 +65,8 @@ def opened_mask(
 ) -> Matrix:
     """It meets the answer by name along an axis where both have names from tables."""
     mask = open_matrix(source, storage_options=storage_options)
+    if mask.holds_kept_distances:
+        mask = mask.binarize()
     if mask.vector and shape[0] == 1:
         mask = mask.transposed()
     positions = [_by_name(name, *pair) for pair in zip(mask.labels, labels, _AXES, strict=True)]
@@ -133,6 +135,12 @@ def numbered_keys(
         both = pa.concat_arrays(arrays)
     numbers = np.array(both.dictionary_encode().indices.fill_null(-1), np.int64)
     down, across = numbers[: shape[0]], numbers[shape[0] :]
+    if all(shape) and not np.isin(across, down[down >= 0]).any():
+        warnings.warn(
+            "within: the rows and the columns share no key, so no pair is kept. Check that both "
+            "have the same kind of key, and spell it alike.",
+            stacklevel=6,
+        )
     return down, np.where(across < 0, -2, across)
 
 
@@ -155,6 +163,20 @@ def _keys(keys: Any, length: int, labels: Labels | None, axis: str) -> Any:
     except (pa.ArrowException, OverflowError) as error:
         raise InputTypeError(f"within needs keys of one plain type: {error}") from None
     array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
-    if pa.types.is_nested(array.type):
+    return _plain(array)
+
+
+def _plain(keys: Any) -> Any:
+    """An Arrow array in a type whose values are equal where the keys are."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if pa.types.is_dictionary(keys.type):
+        return _plain(keys.dictionary).take(keys.indices)
+    if isinstance(keys.type, pa.BaseExtensionType):
+        # Such as pandas' intervals and periods, and UUIDs.
+        return pa.array([x if x is None else str(x) for x in keys.to_pylist()], pa.string())
+    if pa.types.is_nested(keys.type):
         raise InputTypeError("within needs keys of one plain type. Join their parts into texts.")
-    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+    # Adding 0 turns −0.0 into it.
+    return pc.add(keys.cast(pa.float64()), 0.0) if pa.types.is_floating(keys.type) else keys

@@ -76,7 +76,7 @@ class Survey:
                 warnings.warn(
                     f"{count:,} of the {found.matrix.shape[1]:,} vectors of {name} "
                     f"{'holds' if count == 1 else 'hold'} NaN or infinity, such as {example}. "
-                    "Their entries come out as NaN, which a selection drops. "
+                    "Entries that depend on those come out as NaN, which a selection drops. "
                     + remedy_for_gaps(query),
                     stacklevel=2,
                 )

@@ -6,6 +6,7 @@ import dataclasses
 import functools
 import os
 import shutil
+import warnings
 import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -18,6 +19,7 @@ from .export.target import (
     DENSE_TABLES,
     TABLES,
     check_compress,
+    check_room_for_gaps,
     check_target,
     output_format,
 )
@@ -70,6 +72,7 @@ def convert(
         # Opening a file may take a pass over it. An object is not worth a further request.
         check_target(location, format, overwrite, named)
     matrix = open_matrix(source, storage_options=storage_options, **read_options)
+    check_room_for_gaps(location, format, matrix.holds_kept_distances)
     inputs, watch = [each.location for each in matrix.sources()], Watch(matrix)
     # Read now, since the source may be gone before the result is.
     labels = tuple(side and Labels.of(side.arrow, side.keyed) for side in matrix.labels)
@@ -129,6 +132,11 @@ def _write_table(
     written = tables.write_table(matrix, draft, format)
     if not tables.names_repeat(matrix):
         return functools.partial(tables.open_written, target, format, written)
+    warnings.warn(
+        f"Some rows or columns share a name, so {target} cannot tell them apart, and adds them up "
+        'when it is opened anew. Write .h5ad or to="dense-parquet", or give distinct labels.',
+        stacklevel=4,
+    )
     # The table has lost which of two lines of one name an entry is in, so a copy stands for it.
     folder = Location(temporary_folder())
     weakref.finalize(folder, shutil.rmtree, folder.url, ignore_errors=True)

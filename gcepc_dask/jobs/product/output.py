@@ -9,7 +9,12 @@ from collections.abc import Callable
 
 from gcepc_storage.convert import convert
 from gcepc_storage.errors import GcepcError, InputError
-from gcepc_storage.export.target import check_compress, check_target, output_format
+from gcepc_storage.export.target import (
+    check_compress,
+    check_room_for_gaps,
+    check_target,
+    output_format,
+)
 from gcepc_storage.matrices.matrix import Matrix
 from gcepc_storage.opening import open_matrix
 from gcepc_storage.places.access import inherit_access
@@ -35,6 +40,8 @@ def compute_product(factors: Factors, options: Options, record: Record) -> tuple
         raise InputError(f"to={options.to!r} names the format of out, so it needs out.")
     kind = output_format(target, options.to) if target else "gcepc"
     if target and kind != "gcepc":
+        query = requirements.query
+        check_room_for_gaps(target, kind, query.selects and query.metric.is_distance)
         check_target(target, kind, overwrite, inputs)
     brief = functools.partial(is_brief, factors, requirements)
     with contextlib.ExitStack() as cleanup:

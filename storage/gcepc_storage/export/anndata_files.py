@@ -35,6 +35,10 @@ def encoding(kind: str, version: str, **more: Any) -> dict[str, Any]:
     return {"encoding-type": kind, "encoding-version": version, **more}
 
 
+def _csr_attributes(matrix: Windowed) -> dict[str, Any]:
+    return encoding("csr_matrix", "0.1.0", shape=list(matrix.shape)) | matrix.ranking.to_note()
+
+
 def _names(labels: Labels | None, length: int) -> Iterator[tuple[slice, np.ndarray]]:
     """The labels as text, or else the numbers of the lines, in consecutive parts."""
     for step in blocks.steps(range(length), ROWS_PER_STEP):
@@ -58,7 +62,7 @@ def write_csr_zarr(matrix: Windowed, draft: Location) -> None:
         writers[name].append(part)
     for writer in writers.values():
         writer.close()
-    group(draft / "X", encoding("csr_matrix", "0.1.0", shape=list(matrix.shape)))
+    group(draft / "X", _csr_attributes(matrix))
     for axis, (name, length) in enumerate(zip(_AXES, matrix.shape, strict=True)):
         group(draft / name, encoding("dataframe", "0.2.0", _index="_index") | {"column-order": []})
         index = zarr.create_array(
@@ -137,7 +141,7 @@ def _row_chunks(shape: tuple[int, int]) -> tuple[int, int]:
 
 
 def _write_csr(matrix: Windowed, group: Any, filters: dict[str, Any]) -> None:
-    group.attrs.update(encoding("csr_matrix", "0.1.0", shape=matrix.shape))
+    group.attrs.update(_csr_attributes(matrix))
     arrays = {
         name: group.create_dataset(
             name, (0,), dtype, maxshape=(None,), chunks=(_HDF5_CHUNK_ENTRIES,), **filters

@@ -16,6 +16,7 @@ from ..formats.detect import detect
 from ..formats.files import naming_damage, open_random
 from ..formats.tables.columns import OWN_NAMES
 from ..formats.tables.lines import TextFile
+from ..matrices.ranking import RANKING_NOTE
 from ..opening import open_matrix
 from ..places.location import Location
 from ..store.manifest import foreign_attributes
@@ -25,7 +26,7 @@ from .anndata_files import EMBEDDING, MAPPINGS, import_h5py
 
 _NO_MATRIX = "something else"
 
-_NPZ_ALWAYS = {"data", "shape", "format", "_is_array", "fill_value"}
+_NPZ_ALWAYS = {"data", "shape", "format", "_is_array", "fill_value", RANKING_NOTE}
 _NPZ_COMPRESSED = {"indices", "indptr", "compressed_axes"}
 _NPZ_BY_LAYOUT = {"coo": {"row", "col", "coords"}, "dia": {"offsets"}}
 
@@ -35,7 +36,7 @@ _NODE = re.compile(
 """The paths in an array, in a sparse group, and in AnnData that has only `X` and names."""
 _ATTRIBUTES = {
     *("encoding-type", "encoding-version", "shape", "_index", "column-order", "na-value"),
-    *("h5sparse_format", "h5sparse_shape", "_ARRAY_DIMENSIONS", *PACKING_ATTRIBUTES),
+    *("h5sparse_format", "h5sparse_shape", "_ARRAY_DIMENSIONS", RANKING_NOTE, *PACKING_ATTRIBUTES),
 }
 _ZARR_FILE = re.compile(
     r"(?P<node>.*?)(^|/)"

@@ -61,6 +61,14 @@ def check_compress(location: Location, format: str, compress: bool | None) -> No
     raise InputError(f"Cannot write {location} as {format} with compress={wish}. {remedy}")
 
 
+def check_room_for_gaps(location: Location, format: str, kept_distances: bool) -> None:
+    if kept_distances and format in ("npy", "dense-zarr", *DENSE_TABLES):
+        raise InputError(
+            f"Cannot write {location} as {format}: every pair that was not kept would get the "
+            "distance 0. Write .npz, .h5ad, .parquet or .csv, or save what to_neighbors() gives."
+        )
+
+
 def check_target(
     location: Location, format: str, overwrite: bool, inputs: Sequence[Location]
 ) -> None:

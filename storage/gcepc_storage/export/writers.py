@@ -70,7 +70,8 @@ def write_npz(matrix: Windowed, draft: Location, compress: bool = False) -> None
             spools[name].write(np.ascontiguousarray(part, dtypes[name]).data)
         method = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
         archive = stack.enter_context(zipfile.ZipFile(draft.url, "w", method))
-        for name, note in {"format": b"csr", "shape": matrix.shape, "_is_array": True}.items():
+        notes = {"format": b"csr", "shape": matrix.shape, "_is_array": True}
+        for name, note in (notes | matrix.ranking.to_note()).items():
             with archive.open(f"{name}.npy", "w") as member:
                 np.lib.format.write_array(member, np.asarray(note), allow_pickle=False)
         for name, spool in spools.items():
@@ -96,7 +97,8 @@ def write_mtx(matrix: Windowed, draft: Location) -> None:
     with streams.open_output(draft) as file:
         layout = "coordinate" if matrix.sparse else "array"
         size_line = " ".join(map(str, sizes))
-        file.write(f"%%MatrixMarket matrix {layout} {field} general\n{size_line}\n".encode())
+        notes = "".join(f"% {name} {note}\n" for name, note in matrix.ranking.to_note().items())
+        file.write(f"%%MatrixMarket matrix {layout} {field} general\n{notes}{size_line}\n".encode())
         if matrix.sparse:
             for row, col, block in streams.by_rows(matrix):
                 rows, cols, values = block_entries(row + 1, col + 1, block.sorted_indices())

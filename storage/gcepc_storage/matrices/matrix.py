@@ -94,6 +94,11 @@ class Matrix(Members, abc.ABC):
         return {k: v for k, v in self.__dict__.items() if k not in _NOT_PICKLED}
 
     @property
+    def holds_kept_distances(self) -> bool:
+        """Whether a stored 0 is a pair of twins, and an absent entry a pair that is far apart."""
+        return self.sparse and self.ranking.order is Order.SMALLEST
+
+    @property
     def row_labels(self) -> np.ndarray | None:
         """The names of the rows, if the source has them."""
         return self.labels[0].to_numpy() if self.labels[0] else None
@@ -292,7 +297,9 @@ class Matrix(Members, abc.ABC):
         are padded with NaN and −1. The best are the largest, or of distances the smallest.
         """
         with self._loading():
-            return neighbors_of(self.to_scipy() if self.sparse else self.to_numpy(), self.ranking)
+            # In a dense copy of a top-k, the zeros are the pairs that were not kept.
+            is_listed = self.sparse or self.best_first
+            return neighbors_of(self.to_scipy() if is_listed else self.to_numpy(), self.ranking)
 
     def connected_components(self) -> np.ndarray:
         """Each row's group number, where an entry (i, j) or (j, i) puts i and j in one group.

@@ -56,9 +56,10 @@ class Members(Multiplying):
     def map(self, f: Callable[[np.ndarray], np.ndarray]) -> Any:
         """`f` of each value, for a function of arrays. For a sparse matrix, f(0) must be 0.
 
-        `f` sees a part of the matrix at a time, so one such as ``v - v.mean()`` is refused. A job
-        that resumes knows `f` by its code and the values that it refers to, but does not see a
-        change in a module's attribute, such as ``config.CAP``.
+        `f` sees a part of the matrix at a time, so one such as ``v - v.mean()`` is refused. It gets
+        narrow integers as int64. Its variables count as they are at this call, and a job that
+        resumes knows it by those and its code. Neither holds for an imported module's variables,
+        such as ``config.CAP``.
         """
         return transform("map_values")(self.__gcepc_matrix__(), f)
 
@@ -71,7 +72,7 @@ class Members(Multiplying):
         return transform("power")(self.__gcepc_matrix__(), p)
 
     def binarize(self) -> Any:
-        """1 for every value that is not zero."""
+        """1 for every value that is not zero; of kept distances, for every one."""
         return transform("binarize")(self.__gcepc_matrix__())
 
     def tfidf(self) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import json
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,10 @@ class Order(enum.IntEnum):
         return -values if self is Order.SMALLEST else values
 
 
+RANKING_NOTE = "gcepc-ranking"
+"""The name under which other tools' formats hold `Ranking.to_note`."""
+
+
 class Ranking(NamedTuple):
     """How the product that made a matrix compared its entries."""
 
@@ -37,6 +42,18 @@ class Ranking(NamedTuple):
 
     def to_json(self) -> dict[str, Any]:
         return {"order": self.order.name.lower(), "top_k": self.top_k}
+
+    def to_note(self) -> dict[str, str]:
+        """Nothing where the best are the largest, which every reader assumes."""
+        return {} if self.order is Order.LARGEST else {RANKING_NOTE: json.dumps(self.to_json())}
+
+    @classmethod
+    def from_note(cls, text: str | None) -> Ranking:
+        try:
+            return cls.from_json(json.loads(text or "null"))
+        except (ValueError, LookupError, TypeError, AttributeError):
+            # It says only in which order to list the values, which are all there.
+            return cls()
 
     @classmethod
     def from_json(cls, entry: dict[str, Any] | None) -> Ranking:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -31,6 +32,12 @@ class Elementwise(Lazy):
             raise InputError(
                 f"{name} turns 0 into {of_zero[0]}, and would fill the zeros of a sparse matrix. "
                 "Use a function that leaves 0 as it is, such as log1p in place of log."
+            )
+        if base.holds_kept_distances:
+            warnings.warn(
+                f"{name} of kept distances drops those that are 0, between twins, and ranks the "
+                "others largest first. To keep both, apply it to what to_neighbors() gives.",
+                stacklevel=4,
             )
         checked = blocks.sparse_dtype if base.sparse else blocks.check_dtype
         self.dtype = checked(of_zero.dtype, f"The result of {name}")

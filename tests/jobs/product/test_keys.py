@@ -145,3 +145,23 @@ def test_frames_with_equal_keys_of_two_types_give_no_warning():
     days = pd.Series([1, 2, 3, 4], pd.DatetimeIndex(DAYS))
     assert dot(days, days.set_axis([day.isoformat() for day in DAYS])) == 30
     assert dot(days.set_axis(NUMBERS), days.set_axis(np.array(NUMBERS, float))) == 30
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        pd.Series(pd.cut([1, 9, 2], [0, 5, 10])),
+        pd.Series(pd.to_datetime(["2024-01-02", "2024-02-02", "2024-01-30"])).dt.to_period("M"),
+        [IDS[0], IDS[1], IDS[0]],
+        np.round([-0.1, 1, 0.1]),
+    ],
+    ids=["intervals", "periods", "UUIDs", "signed zeros"],
+)
+def test_keys_of_groups_in_any_type(keys):
+    found = gcepc.crossprod(np.ones((1, 3)), within=keys).to_numpy()
+    assert found.tolist() == [[1, 0, 1], [0, 1, 0], [1, 0, 1]]
+
+
+def test_groups_that_share_no_key_warn():
+    with pytest.warns(UserWarning, match="share no key"):
+        assert not gcepc.crossprod(np.eye(2), np.eye(2), within=(["a", "b"], ["A", "B"])).nnz

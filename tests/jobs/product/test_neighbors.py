@@ -127,3 +127,32 @@ def test_nan_among_zeros_still_reaches_every_dense_product():
     x[2, 0] = 1
     with pytest.warns(UserWarning, match="NaN"):
         assert gcepc.similar(x, metric="dot", threshold=0.5).nnz == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "to"), [("a.npz", None), ("a.mtx", None), ("a.h5ad", None), ("a", "csr-zarr")]
+)
+def test_distances_that_are_opened_anew_are_still_nearest_first(tmp_path, name, to):
+    for _ in "written", "replaced":
+        job = {"metric": "euclidean", "top_k": 3, "to": to, "overwrite": True}
+        gcepc.similar(POINTS, out=tmp_path / name, **job)
+    assert gcepc.open_matrix(tmp_path / name).to_neighbors()[1][0].tolist() == [2, 3, 1]
+
+
+def test_a_dense_format_makes_no_false_neighbours(tmp_path):
+    out, near = tmp_path / "a.npy", gcepc.similar(POINTS, metric="euclidean", top_k=1)
+    with pytest.raises(gcepc.InputError, match="would get the distance 0"):
+        gcepc.similar(POINTS, metric="euclidean", top_k=1, out=out)
+    with pytest.raises(gcepc.InputError, match="would get the distance 0"):
+        gcepc.convert(near, out)
+    x = np.array([[1.0, 0], [-1, 1], [-1, 3]])
+    assert gcepc.similar(x, top_k=1, out=out).to_neighbors()[1].tolist() == [[2], [2], [1]]
+
+
+def test_twins_count_as_kept_pairs():
+    near = gcepc.similar(POINTS, metric="euclidean", top_k=1)
+    assert near.binarize().sum() == len(POINTS)
+    assert gcepc.similar(POINTS, metric="euclidean", mask=near).nnz == len(POINTS)
+    assert gcepc.similar(POINTS, metric="euclidean", exclude=near).to_neighbors()[1][0, 0] == 3
+    with pytest.warns(UserWarning, match="between twins"):
+        near.power(2)

@@ -1,5 +1,6 @@
 """Labels, and the order of a table, as each format's own tool reads them."""
 
+import contextlib
 import csv
 import gc
 import itertools
@@ -94,7 +95,9 @@ def test_the_result_loses_nothing_and_takes_no_pass(tmp_path, monkeypatch, name,
     monkeypatch.delattr(Triplets, "_scan")
     array = np.array([[1.1, 0, 0], [-2, 3, 0], [0, 0, 0]]).astype(dtype)
     source = labelled(sp.csr_array(array), rows, ["y", "x", "z"], best_first=True)
-    result = convert(source, tmp_path / name)
+    merges = name in TABLES and len(set(rows)) < len(rows)
+    with pytest.warns(UserWarning, match="share a name") if merges else contextlib.nullcontext():
+        result = convert(source, tmp_path / name)
     assert np.array_equal(result.to_numpy(), array) and result.best_first
     assert result.dtype == dtype or name == "a.mtx"
     assert (result.row_labels.tolist(), result.column_labels.tolist()) == (rows, ["y", "x", "z"])
@@ -103,7 +106,8 @@ def test_the_result_loses_nothing_and_takes_no_pass(tmp_path, monkeypatch, name,
 
 
 def test_the_copy_for_repeated_names_goes_with_the_result(tmp_path, spill_folder):
-    result = convert(labelled(np.eye(2), ["a", "a"], ["b", "b"]), tmp_path / "a.csv")
+    with pytest.warns(UserWarning, match="share a name"):
+        result = convert(labelled(np.eye(2), ["a", "a"], ["b", "b"]), tmp_path / "a.csv")
     assert read_table(tmp_path / "a.csv").value.tolist() == [1, 0, 0, 1]
     assert any(spill_folder.iterdir())
     del result

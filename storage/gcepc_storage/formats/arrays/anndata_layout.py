@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import DamagedError, GcepcError, InputError
+from ...matrices.ranking import RANKING_NOTE, Ranking
 from ...matrices.windowed import Windowed
 from ...messages import some_of
 from ..files import rewritten
@@ -35,7 +36,8 @@ def open_element(tree: Tree, inner: str) -> Windowed:
         if node is None:
             break
         if _sparse_layout(node):
-            return _open_sparse(tree, path)
+            ranking = Ranking.from_note(as_text(node.get(RANKING_NOTE)))
+            return _open_sparse(tree, path).replace(ranking=ranking)
     steps = inner.split("/")
     for depth in range(1, len(steps)):
         if item := _items(tree, join(*steps[:depth])).get(inner):

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...errors import InputError, MissingDependencyError
+from ...matrices.ranking import RANKING_NOTE
 from ...places.location import Location
 from ..files import naming_damage, not_visible, rewritten
 from ..scattered import ScatteredFile
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 _ATTRIBUTES = (
     *("encoding-type", "encoding-version", "shape", "_index", "df:index"),
-    *("h5sparse_format", "h5sparse_shape"),
+    *("h5sparse_format", "h5sparse_shape", RANKING_NOTE),
 )
 
 _LIBRARY_BYTES = 4 * 2**20

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...errors import InputError, damaged
 from ...matrices import sorting
+from ...matrices.ranking import RANKING_NOTE, Ranking
 from ...memory import blocks
 from ...memory.blocks import sparse_dtype
 from ...memory.entries import Entries
@@ -86,6 +87,8 @@ class SparseNpz(Sequential):
             self.shape, self.vector = blocks.check_shape(sides, name), len(sides) == 1
             self.format = "SciPy .npz" if scipy else "sparse .npz"
             self._layout = self._scipy_layout(archive) if scipy else self._pydata_layout(archive)
+            if RANKING_NOTE in names:
+                self.ranking = Ranking.from_note(str(archive[RANKING_NOTE].whole()[0]))
             data = archive["data"]
             self.dtype, self.listed = sparse_dtype(data.dtype, name), data.size
         if self.listed > MAX_ENTRIES:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from ...matrices.ranking import RANKING_NOTE, Ranking
 from ...matrices.sorting import BATCH_ENTRIES
 from ...memory import blocks
 from ...memory.entries import Entries
@@ -38,7 +39,10 @@ _YEARS = range(1950, 2100)
 
 
 def open_matrix_market(probe: Probe, decimal: str | None = None) -> MatrixMarket:
-    return MatrixMarket(probe.text, decimal)
+    matrix = MatrixMarket(probe.text, decimal)
+    note = re.search(rf"(?m)^% {RANKING_NOTE} (.*)", probe.top)
+    matrix.ranking = Ranking.from_note(note[1] if note else None)
+    return matrix
 
 
 class MatrixMarket(Sequential):
