@@ -16,7 +16,7 @@ from .layout import Layout
 _FIRST, _SPACING = 0.5, 0.05
 _SHORT_TASK, _NEAR_AN_END = 0.125, 0.02
 # In a shorter job, a stall costs too little to matter.
-_LEAST_SECONDS = 0.5
+_LEAST_SECONDS = 1.0
 
 
 class Marks(NamedTuple):
