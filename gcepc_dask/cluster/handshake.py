@@ -17,6 +17,7 @@ def handshake(paths: Sequence[Location], load_kernels: bool = True) -> Callable[
     """A function that can be sent to a process which lacks the package.
 
     Being local, it is pickled by value, and it keeps our classes packed until it has checked.
+    With `load_kernels` it makes a worker ready for tasks, and for calls on a line.
     """
     expected, packed = __version__, cloudpickle.dumps(list(paths))
 
@@ -30,6 +31,8 @@ def handshake(paths: Sequence[Location], load_kernels: bool = True) -> Callable[
                 return "version", found
             if load_kernels:
                 importlib.import_module("gcepc_dask.methods")
+                if worker := importlib.import_module("gcepc_dask.worker.context").dask_worker():
+                    importlib.import_module("gcepc_dask.worker.line").take_calls(worker)
         except ImportError as error:
             return "import", str(error)
         unseen = [str(path) for path in pickle.loads(packed) if not path.exists()]

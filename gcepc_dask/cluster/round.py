@@ -50,7 +50,8 @@ class Round:
     homes
         For slots whose shares live on a worker, that worker.
     brief
-        Whether tasks are so short that letting them finish is cheaper than withdrawing them.
+        Whether its tasks may go past the scheduler. Spare ones are then cut short and answer,
+        which is cheaper than withdrawing them.
     cut
         Gives rounds that do the same work between them, at most so many.
     least_redone

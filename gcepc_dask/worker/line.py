@@ -1,4 +1,4 @@
-"""A worker's end of a direct line: calls on the values that it keeps, past the scheduler.
+"""A worker's end of a direct line: calls on its shares, past the scheduler.
 
 The client sends a numbered call, and may send the number again to withdraw it. Each call gets one
 answer. On any trouble the worker hangs up; the client then sends tasks, whose errors Dask reports.
@@ -13,7 +13,7 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from distributed import Worker, get_worker, secede
+from distributed import Worker, secede
 from distributed.comm import Comm
 from distributed.protocol import to_serialize
 from distributed.protocol.pickle import dumps
@@ -36,14 +36,17 @@ def from_frames(frames: list[Any]) -> Any:
     return pickle.loads(frames[0], buffers=frames[1:])
 
 
-def kept(build: Callable[[], Any], aside: bool) -> Any:
-    """The task that builds a value to keep, after which the worker takes calls."""
-    worker = get_worker()
+def take_calls(worker: Worker) -> None:
+    """Have a worker answer on lines."""
 
     async def serve(comm: Comm) -> None:
         await _serve(worker, comm)
 
     worker.handlers.setdefault(OPERATION, serve)
+
+
+def kept(build: Callable[[], Any], aside: bool) -> Any:
+    """The task that builds a value to keep."""
     if aside:
         secede()
     return build()

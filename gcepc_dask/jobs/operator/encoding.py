@@ -141,7 +141,7 @@ class Encoding:
                 task=functools.partial(task, share_set, cols),
                 done=functools.partial(add, share_set, cols),
                 homes=None if plan.streamed else share_set.homes,
-                brief=not plan.streamed,
+                brief=True,
             )
             for cols in blocks.steps(range(count), plan.vectors)
             for share_set in self._share_sets

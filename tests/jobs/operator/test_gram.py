@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import LinearOperator, cg, eigsh
 
 import gcepc_dask as gcepc
-from clusters import eventually, frozen, pids, shares_held
+from clusters import eventually, frozen, pids, scheduled, shares_held
 from gcepc_dask import Scheme
 from gcepc_dask.cluster.local import local_cluster
 from gcepc_dask.cluster.record import Record
@@ -112,6 +112,9 @@ def test_shares_that_do_not_fit_are_streamed_and_closing_frees_all(client, tmp_p
         op = gcepc.encode(a, gram=True, client=client, memory="290MiB")
     assert "streamed" in repr(op)
     np.testing.assert_allclose(op @ x, a.T @ (a @ x), rtol=1e-9)
+    eventually(lambda: not scheduled(client, lambda: op @ x))
+    with frozen(min(pids(client).values())):
+        np.testing.assert_allclose(op @ x, a.T @ (a @ x), rtol=1e-9)
     op.close()
     eventually(lambda: not os.listdir(tmp_path) and not client.futures)
     with pytest.raises(gcepc.InputError, match="closed"):
