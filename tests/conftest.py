@@ -3,6 +3,7 @@ import signal
 
 import pytest
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 from clusters import cluster_of
 from s3_support import s3  # noqa: F401  (a fixture)
@@ -12,6 +13,10 @@ os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 
 # A shell's background jobs ignore Ctrl-C, and the children that tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+# Hypothesis also draws the literals of whichever modules are loaded, so a test's examples would
+# depend on the tests that ran before it.
+providers.is_local_module_file = lambda path: False
 
 settings.register_profile(
     "seeded",

@@ -87,6 +87,7 @@ def restriction(name, shape, seed):
 
 @pytest.mark.filterwarnings("ignore:.*NaN or infinity")
 @settings(max_examples=70)
+@pytest.mark.filterwarnings("ignore:within.*share no key")
 @given(st.data(), st.integers(0, 999), st.sampled_from(SCHEMES), st.sampled_from(SELECTIONS))
 def test_every_combination_is_as_in_pandas(tmp_path_factory, data, seed, scheme, selection):
     def one_of(*choices):

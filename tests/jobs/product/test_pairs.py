@@ -106,6 +106,7 @@ def jobs(draw, method):
     "method", ["panels", "scan", "search", "join", "sieve", "listed", "grouped"]
 )
 @settings(max_examples=25)
+@pytest.mark.filterwarnings("ignore:within.*share no key")
 @given(data=st.data())
 def test_any_combination_by_any_method(tmp_path, method, data):
     a, b, job = data.draw(jobs(method))
@@ -118,6 +119,7 @@ def test_any_combination_by_any_method(tmp_path, method, data):
 
 
 @settings(max_examples=20)
+@pytest.mark.filterwarnings("ignore:within.*share no key")
 @given(
     case=jobs("panels"),
     scheme=st.sampled_from([Scheme(k_a=2, k_b=2), Scheme(k_p=2, delta_p=2, groups=3)]),
